@@ -1,0 +1,136 @@
+// The copying members of Loops, for vectors of `kVector` bytes. A length that
+// is not a whole number of chunks ends with a chunk that overlaps the last.
+#pragma once
+
+#include <cstdint>
+
+#include "cpu/chunk.h"
+#include "cpu/loops.h"
+
+namespace torch_roll_inplace::cpu {
+
+// For `bytes` of at least one vector.
+template <int64_t kVector>
+ROLL_INLINE void copy_long(
+    char* to,
+    const char* from,
+    int64_t bytes,
+    int64_t ahead) {
+  prefetch(to, ahead);
+  Chunk<kVector>(from).store(to);
+  // A store that straddles two cache lines costs more than a load that does.
+  int64_t i =
+      kVector - static_cast<int64_t>(reinterpret_cast<uintptr_t>(to) % kVector);
+  for (; i + kCacheLine <= bytes; i += kCacheLine) {
+    prefetch(to + i + kCacheLine, ahead);
+    for (int64_t j = 0; j < kCacheLine; j += kVector) {
+      Chunk<kVector>(from + i + j).store(to + i + j);
+    }
+  }
+  for (; i + kVector < bytes; i += kVector) {
+    Chunk<kVector>(from + i).store(to + i);
+  }
+  Chunk<kVector>(from + bytes - kVector).store(to + bytes - kVector);
+}
+
+template <int64_t kChunk>
+ROLL_INLINE void copy_rows(RowPairs rows, int64_t bytes) {
+  if constexpr (kChunk > 1) {
+    if (bytes < kChunk) {
+      copy_rows<kChunk / 2>(rows, bytes);
+      return;
+    }
+  }
+  if (bytes == kChunk) {
+#pragma GCC unroll 4
+    for (int64_t i = 0; i < rows.count; ++i) {
+      char* to = rows.to + i * rows.to_step;
+      prefetch(to, rows.ahead);
+      Chunk<kChunk>(rows.from + i * rows.from_step).store(to);
+    }
+  } else if (bytes <= 2 * kChunk) {
+    const int64_t last = bytes - kChunk;
+    for (int64_t i = 0; i < rows.count; ++i) {
+      char* to = rows.to + i * rows.to_step;
+      const char* from = rows.from + i * rows.from_step;
+      prefetch(to, rows.ahead);
+      Chunk<kChunk>(from).store(to);
+      Chunk<kChunk>(from + last).store(to + last);
+    }
+  } else if constexpr (kChunk >= 16) {
+    for (int64_t i = 0; i < rows.count; ++i) {
+      copy_long<kChunk>(
+          rows.to + i * rows.to_step,
+          rows.from + i * rows.from_step,
+          bytes,
+          rows.ahead);
+    }
+  }
+}
+
+template <int64_t kVector>
+ROLL_INLINE void copy_rolled(
+    const RowPairs& rows,
+    int64_t bytes,
+    int64_t shift) {
+  RowPairs kept = rows;
+  kept.to += shift;
+  copy_rows<kVector>(kept, bytes - shift);
+  if (shift > 0) {
+    RowPairs wrapped = rows;
+    wrapped.from += bytes - shift;
+    copy_rows<kVector>(wrapped, shift);
+  }
+}
+
+// Every byte of a rolled row comes from `shift` bytes back or, if it wrapped,
+// from one row further on, whichever row it is in. So a run of rows is a blend
+// of two plain streams, however short the rows are.
+template <int64_t kVector>
+ROLL_INLINE void blend_block(
+    char* to,
+    const char* kept,
+    int64_t row,
+    const char* mask,
+    int64_t ahead) {
+  for (int64_t i = 0; i < WrapMask::kBlock; i += kCacheLine) {
+    prefetch(to + i, ahead);
+  }
+#pragma GCC unroll 8
+  for (int64_t i = 0; i < WrapMask::kBlock; i += kVector) {
+    Chunk<kVector> result(kept + i);
+    const Chunk<kVector> wrapped(kept + row + i);
+    result.bits ^= (result.bits ^ wrapped.bits) & Chunk<kVector>(mask + i).bits;
+    result.store(to + i);
+  }
+}
+
+template <int64_t kVector>
+ROLL_INLINE void copy_packed(const RowPairs& rows, const WrapMask& mask) {
+  const int64_t row = mask.row;
+  const int64_t shift = mask.shift;
+  // The bytes for which both streams are in bounds: all but one row's worth.
+  const int64_t blended = (rows.count - 1) * row;
+  if (blended < WrapMask::kBlock) {
+    copy_rolled<kVector>(rows, row, shift);
+    return;
+  }
+  char* to = rows.to + shift;
+  char* from = rows.from;
+  const int64_t ahead = rows.ahead;
+  const char* wrapped = mask.wrapped.data();
+  const int64_t last = blended - WrapMask::kBlock;
+  const int64_t phase_step = WrapMask::kBlock % row;
+  int64_t phase = shift;
+  for (int64_t i = 0; i < last; i += WrapMask::kBlock) {
+    blend_block<kVector>(to + i, from + i, row, wrapped + phase, ahead);
+    phase += phase_step;
+    phase -= phase >= row ? row : 0;
+  }
+  phase = (shift + last) % row;
+  blend_block<kVector>(to + last, from + last, row, wrapped + phase, ahead);
+  copy_rows<kVector>({rows.to, from + row - shift}, shift);
+  copy_rows<kVector>({to + blended, from + blended}, row - shift);
+}
+
+} // namespace torch_roll_inplace::cpu

@@ -1,0 +1,68 @@
+#include "cpu/loops.h"
+
+#include <algorithm>
+#include <cstdlib>
+#include <string_view>
+
+#include "cpu/copy_loops.h"
+#include "cpu/swap_loops.h"
+
+namespace torch_roll_inplace::cpu {
+namespace {
+
+constexpr Loops kPortable = {
+    "portable",
+    copy_rolled<16>,
+    copy_packed<16>,
+    swap_plain<16>,
+    swap_reversed<16>};
+
+#ifdef __x86_64__
+// The loops are always inlined, so they take on this wrapper's target.
+template <auto kLoop, typename... Args>
+[[gnu::target("avx2")]] void with_avx2(Args... args) {
+  kLoop(args...);
+}
+
+constexpr Loops kAvx2 = {
+    "avx2",
+    with_avx2<copy_rolled<32>>,
+    with_avx2<copy_packed<32>>,
+    with_avx2<swap_plain<32>>,
+    with_avx2<swap_reversed<32>>};
+#endif
+
+const Loops& choose_loops() {
+#ifdef __x86_64__
+  const char* capability = std::getenv("ATEN_CPU_CAPABILITY");
+  const bool portable_only =
+      capability != nullptr && std::string_view(capability) == "default";
+  if (!portable_only && __builtin_cpu_supports("avx2")) {
+    return kAvx2;
+  }
+#endif
+  return kPortable;
+}
+
+} // namespace
+
+void WrapMask::set(int64_t row_bytes, int64_t shift_bytes) {
+  row = row_bytes;
+  shift = shift_bytes;
+  std::fill_n(wrapped.begin(), shift, ~char{0});
+  std::fill_n(wrapped.begin() + shift, row - shift, char{0});
+  const int64_t needed = row + kBlock;
+  for (int64_t filled = row; filled < needed; filled *= 2) {
+    std::copy_n(
+        wrapped.begin(),
+        std::min(filled, needed - filled),
+        wrapped.begin() + filled);
+  }
+}
+
+const Loops& loops() {
+  static const Loops& chosen = choose_loops();
+  return chosen;
+}
+
+} // namespace torch_roll_inplace::cpu

@@ -1,0 +1,48 @@
+// The innermost loops, which are all that is compiled per instruction set.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+namespace torch_roll_inplace::cpu {
+
+// `count` pairs of rows. No row overlaps another.
+struct RowPairs {
+  char* to;
+  char* from;
+  int64_t count = 1;
+  int64_t to_step = 0;
+  int64_t from_step = 0;
+  // While a byte is written, the one this far after it is prefetched.
+  int64_t ahead = 0;
+};
+
+// Says, for each byte of a run of short rolled rows, whether it wrapped round.
+struct WrapMask {
+  static constexpr int64_t kMaxRow = 256;
+  static constexpr int64_t kBlock = 128;
+
+  int64_t row;
+  int64_t shift;
+  std::array<char, kMaxRow + kBlock> wrapped;
+
+  void set(int64_t row_bytes, int64_t shift_bytes);
+};
+
+struct Loops {
+  const char* name;
+  // Copies each row, rolling it by `shift` bytes.
+  void (*copy)(const RowPairs& rows, int64_t bytes, int64_t shift);
+  // The same for rows that lie end to end, as one long run.
+  void (*copy_packed)(const RowPairs& rows, const WrapMask& mask);
+  // Exchanges the two rows of each pair.
+  void (*swap)(const RowPairs& rows, int64_t bytes);
+  // The same, reversing the order of their lanes of 1, 2, 4 or 8 bytes.
+  void (*swap_reversed)(const RowPairs& rows, int64_t bytes, int64_t lane);
+};
+
+// The widest loops that this processor runs. ATEN_CPU_CAPABILITY=default asks
+// for the portable ones, as it does in PyTorch.
+const Loops& loops();
+
+} // namespace torch_roll_inplace::cpu

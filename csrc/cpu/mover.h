@@ -1,0 +1,64 @@
+// Copies runs of items, applying the shifts of the dims inside an item.
+#pragma once
+
+#include <array>
+#include <cstdint>
+
+#include "core/plan.h"
+#include "cpu/loops.h"
+
+namespace torch_roll_inplace::cpu {
+
+// Items are smaller than this.
+constexpr int64_t kMaxItemBytes = 4096;
+
+// An item is rolled once, by `move` or by `save` and `restore` together. What
+// `save` writes is packed, `item_bytes` to an item.
+class Mover {
+ public:
+  // The size of `temp`, which belongs to the calling worker.
+  static constexpr int64_t kTempBytes = 4 * kMaxItemBytes;
+
+  struct Run {
+    char* to;
+    char* from;
+    int64_t count;
+    int64_t ahead; // from `to` to what is worth prefetching
+    char* temp;
+  };
+
+  // `dims` are in bytes. Items are the slices along `dims[line]`.
+  Mover(const Dims& dims, int line);
+
+  int64_t item_bytes() const {
+    return item_bytes_;
+  }
+  // Whether a run of items is just a run of bytes.
+  bool is_plain() const {
+    return item_dims_.empty();
+  }
+
+  void move(const Run& run) const;
+  void save(const Run& run) const;
+  void restore(const Run& run) const;
+
+ private:
+  enum class Route : uint8_t { kMove, kSave, kRestore };
+
+  void transfer(const Run& run, Route route) const;
+  void copy_strided(const Run& run, Route route) const;
+  void copy_by_dims(const Run& run, int first, int end) const;
+  void copy_rolling_dim(const Run& run, int dim) const;
+
+  const Loops& loops_ = loops();
+  Dims item_dims_;
+  int64_t item_stride_;
+  int64_t item_bytes_ = 1;
+  // Gapless items with short rows are rolled one dim at a time, as blends.
+  bool by_dims_ = false;
+  // For the innermost dims, inside out. Each has at least twice the bytes of
+  // the one before, so no more than this many are short enough for a mask.
+  std::array<WrapMask, 8> masks_;
+};
+
+} // namespace torch_roll_inplace::cpu
