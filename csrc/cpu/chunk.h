@@ -111,7 +111,7 @@ ROLL_INLINE void prefetch(const char* address, int64_t ahead) {
   const uintptr_t target =
       reinterpret_cast<uintptr_t>(address) + static_cast<uintptr_t>(ahead);
   // NOLINTNEXTLINE(performance-no-int-to-ptr)
-  __builtin_prefetch(reinterpret_cast<const void*>(target), 0, 2);
+  __builtin_prefetch(reinterpret_cast<const void*>(target));
 }
 
 } // namespace torch_roll_inplace::cpu

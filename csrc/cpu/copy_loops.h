@@ -73,6 +73,16 @@ ROLL_INLINE void copy_rolled(
     const RowPairs& rows,
     int64_t bytes,
     int64_t shift) {
+  if (shift > 0 && bytes >= kMinWholeRow) {
+    const RowPairs all = rows;
+    for (int64_t i = 0; i < all.count; ++i) {
+      char* to = all.to + i * all.to_step;
+      char* from = all.from + i * all.from_step;
+      copy_rows<kVector>({to, from + bytes - shift, 1, 0, 0, all.ahead}, shift);
+      copy_rows<kVector>({to + shift, from, 1, 0, 0, all.ahead}, bytes - shift);
+    }
+    return;
+  }
   RowPairs kept = rows;
   kept.to += shift;
   copy_rows<kVector>(kept, bytes - shift);

@@ -6,7 +6,11 @@
 
 namespace torch_roll_inplace::cpu {
 
-// `count` pairs of rows. No row overlaps another.
+// Rolled rows of at least this many bytes are copied one by one, in order, as
+// un-rolled rows always are. So one pair's `from` may be a later pair's `to`.
+constexpr int64_t kMinWholeRow = 128;
+
+// `count` pairs of rows. The two rows of a pair do not overlap.
 struct RowPairs {
   char* to;
   char* from;

@@ -1,6 +1,7 @@
 #include "cpu/mover.h"
 
 #include <algorithm>
+#include <cstring>
 
 #include "core/index.h"
 
@@ -75,6 +76,26 @@ Mover::Mover(const Dims& dims, int line) : item_stride_(dims[line].stride) {
 
 void Mover::move(const Run& run) const {
   transfer(run, Route::kMove);
+}
+
+bool Mover::can_slide() const {
+  return is_plain() ||
+      (item_dims_.size() == 1 &&
+       (item_dims_[0].shift == 0 || item_bytes_ >= kMinWholeRow));
+}
+
+void Mover::slide(const Run& run) const {
+  if (is_plain()) {
+    std::memmove(run.to, run.from, run.count);
+    return;
+  }
+  const bool backward = run.to > run.from && run.count > 0;
+  const int64_t first = backward ? (run.count - 1) * item_stride_ : 0;
+  const int64_t step = backward ? -item_stride_ : item_stride_;
+  loops_.copy(
+      {run.to + first, run.from + first, run.count, step, step, run.ahead},
+      item_bytes_,
+      item_dims_[0].shift);
 }
 
 void Mover::save(const Run& run) const {

@@ -33,17 +33,21 @@ class Mover {
   int64_t item_bytes() const {
     return item_bytes_;
   }
-  // Whether a run of items is just a run of bytes.
-  bool is_plain() const {
-    return item_dims_.empty();
-  }
+  bool can_slide() const;
 
   void move(const Run& run) const;
+  // A move whose two ranges overlap, by a whole number of items.
+  void slide(const Run& run) const;
   void save(const Run& run) const;
   void restore(const Run& run) const;
 
  private:
   enum class Route : uint8_t { kMove, kSave, kRestore };
+
+  // Whether a run of items is just a run of bytes.
+  bool is_plain() const {
+    return item_dims_.empty();
+  }
 
   void transfer(const Run& run, Route route) const;
   void copy_strided(const Run& run, Route route) const;

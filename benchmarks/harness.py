@@ -1,0 +1,143 @@
+"""Timing, memory and reporting shared by the benchmarks."""
+
+import argparse
+import ctypes
+import json
+import math
+import platform
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_roll_inplace import _library, _memory
+
+Call = Callable[[], object]
+Row = dict[str, Any]
+
+MIB = 1 << 20
+INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--filter", default="", help="only cases whose name matches this regex")
+    result.add_argument("--json", type=Path, help="also write the results here")
+    result.add_argument("--rounds", type=int, default=9, help="timings per contender (%(default)s)")
+    result.add_argument("--threads", type=int, help="default: torch's")
+    return result
+
+
+def start(options: argparse.Namespace, cases: Mapping[str, Any]) -> dict[str, Any]:
+    """Apply the common options, and return the cases that they select."""
+    if options.threads:
+        torch.set_num_threads(options.threads)
+    torch.manual_seed(0)
+    selected = {name: case for name, case in cases.items() if re.search(options.filter, name)}
+    if not selected:
+        sys.exit(f"no case matches {options.filter!r}. The cases are: {'; '.join(cases)}")
+    return selected
+
+
+def progress(done: int, total: int, name: str) -> None:
+    print(f"[{done + 1}/{total}] {name}", file=sys.stderr, flush=True)
+
+
+def require(condition: bool, name: str) -> None:
+    if not condition:
+        sys.exit(f"wrong result: {name}")
+
+
+def seconds(calls: Mapping[str, Call], rounds: int, device: str = "cpu") -> dict[str, float]:
+    """Return the median time of each call. They take turns, so that drift hits all alike."""
+    wait = torch.cuda.synchronize if device == "cuda" else lambda: None
+
+    def timed(call: Call, repeats: int) -> float:
+        wait()
+        begin = time.perf_counter()
+        for _ in range(repeats):
+            call()
+        wait()
+        return (time.perf_counter() - begin) / repeats
+
+    repeats = {name: math.ceil(0.005 / min(timed(c, 1), timed(c, 1))) for name, c in calls.items()}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            if not times[name] or times[name][-1] < 0.2:
+                call()  # so that each starts from the cache contents that it leaves itself
+            times[name].append(timed(call, repeats[name]))
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def limit(x: Tensor) -> Call:
+    """Return the fastest in-place elementwise op on `x`: one read and one write of each byte."""
+    candidates: dict[str, Call] = {"neg": x.neg_}
+    if x.itemsize in INTEGERS:
+        integers = x.view(INTEGERS[x.itemsize])
+        candidates |= {"integer neg": integers.neg_, "not": integers.bitwise_not_}
+    times = seconds(candidates, 3, x.device.type)
+    return candidates[min(times, key=times.__getitem__)]
+
+
+def random_tensor(shape: Sequence[int], dtype: torch.dtype, device: str = "cpu") -> Tensor:
+    x = torch.empty(tuple(shape), dtype=dtype, device=device)
+    x.view(torch.uint8).random_(0, 120)  # no NaN in any dtype
+    return x
+
+
+def same_bits(a: Tensor, b: Tensor) -> bool:
+    return torch.equal(*(t.contiguous().view(torch.uint8) for t in (a, b)))
+
+
+def extra_memory(call: Call, device: str = "cpu") -> int:
+    if device == "cpu":
+        return _memory.peak_growth(call)
+    torch.cuda.reset_peak_memory_stats()
+    before = torch.cuda.memory_allocated()
+    call()
+    return torch.cuda.max_memory_allocated() - before
+
+
+def warm_allocator() -> None:
+    """Make glibc keep freed memory from now on, so that new tensors take no page faults."""
+    m_trim_threshold, m_mmap_max = -1, -4
+    libc = ctypes.CDLL(None)
+    if not (libc.mallopt(m_mmap_max, 0) and libc.mallopt(m_trim_threshold, -1)):
+        sys.exit("cannot warm the allocator: this benchmark needs glibc")
+
+
+def report(options: argparse.Namespace, rows: Sequence[Row], columns: Sequence[str] = ()) -> None:
+    """Print `rows` as a Markdown table, and write the JSON file if one was asked for."""
+    machine = describe_machine(getattr(options, "device", "cpu"))
+    print(f"\n{machine}\n")
+    columns = columns or list(rows[0])
+    lines = [list(columns), *([_cell(row.get(column)) for column in columns] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    for line in lines:
+        print("| " + " | ".join(map(str.ljust, line, widths)) + " |")
+    if options.json:
+        options.json.write_text(json.dumps({"machine": machine, "rows": rows}, indent=1) + "\n")
+
+
+def describe_machine(device: str) -> str:
+    if device == "cuda":
+        return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
+    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return (
+        f"{models[0] if models else platform.machine()}, {_library.VECTOR_PATH}, "
+        f"{torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, float):
+        return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2 if value >= 0.1 else 3}f}"
+    return "" if value is None else str(value)

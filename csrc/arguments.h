@@ -1,0 +1,46 @@
+// Checks the operators' arguments and turns them into plans. Bad dims throw
+// std::out_of_range (IndexError in Python) and all else std::runtime_error.
+// torch_roll_inplace/_arguments.py makes the same checks on symbolic shapes.
+#pragma once
+
+#include <torch/csrc/stable/tensor.h>
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "core/algorithm.h"
+#include "core/lines_plan.h"
+#include "core/plan.h"
+
+namespace torch_roll_inplace {
+
+using torch::stable::Tensor;
+using Ints = std::vector<int64_t>;
+
+Algorithm parse_algorithm(const std::string& name);
+
+// `dim` in [0, ndim).
+int64_t wrap_dim(int64_t dim, int64_t ndim);
+
+View view_of(const Tensor& tensor);
+
+std::vector<Plan> checked_plans(View view, const Ints& shifts, const Ints& dims);
+
+// Empty when there is nothing to move.
+std::optional<LinesPlan> checked_lines_plan(
+    const Tensor& self,
+    const Tensor& shifts,
+    int64_t dim,
+    bool inverse);
+
+// Ends any copy-on-write sharing first.
+inline char* writable_bytes(const Tensor& tensor) {
+  return static_cast<char*>(tensor.mutable_data_ptr());
+}
+
+inline const char* readable_bytes(const Tensor& tensor) {
+  return static_cast<const char*>(tensor.const_data_ptr());
+}
+
+} // namespace torch_roll_inplace

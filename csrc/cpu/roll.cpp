@@ -1,0 +1,48 @@
+// The one place where a CPU kernel is chosen.
+#include "cpu/roll.h"
+
+#include <algorithm>
+
+#include "cpu/one_pass.h"
+#include "cpu/reversal.h"
+#include "cpu/scratch_memory.h"
+
+namespace torch_roll_inplace::cpu {
+namespace {
+
+// Up to here, setting up the one-pass kernel takes longer than a second pass.
+constexpr int64_t kMaxReversalBytes = 1024;
+
+bool takes_one_pass(const Plan& plan, Algorithm algorithm) {
+  return algorithm == Algorithm::kAuto && plan.bytes() > kMaxReversalBytes;
+}
+
+} // namespace
+
+void roll(
+    char* data,
+    const std::vector<Plan>& plans,
+    Algorithm algorithm,
+    const Workers& workers) {
+  int64_t scratch_bytes = 0;
+  for (const Plan& plan : plans) {
+    if (takes_one_pass(plan, algorithm)) {
+      const int64_t bytes = plan.bytes();
+      scratch_bytes = std::max(
+          scratch_bytes,
+          workers.enough_for(bytes).count * one_pass_scratch(bytes));
+    }
+  }
+  const ScratchMemory scratch(scratch_bytes);
+
+  for (const Plan& plan : plans) {
+    const Workers team = workers.enough_for(plan.bytes());
+    if (takes_one_pass(plan, algorithm)) {
+      roll_in_one_pass(data, plan, team, scratch.get());
+    } else {
+      roll_by_reversal(data, plan, team);
+    }
+  }
+}
+
+} // namespace torch_roll_inplace::cpu

@@ -1,0 +1,116 @@
+// Lines share no bytes, and each goes to one worker, except that long lines
+// left over at the end are rolled one after another by all workers together.
+#include <algorithm>
+
+#include "cpu/loops.h"
+#include "cpu/one_pass.h"
+#include "cpu/roll.h"
+#include "cpu/scratch_memory.h"
+
+namespace torch_roll_inplace::cpu {
+namespace {
+
+// A line up to this long is copied out and back, which needs no planning.
+constexpr int64_t kShortLineBytes = 16384;
+constexpr int64_t kPrefetchBytes = 2048;
+
+class LineRoller {
+ public:
+  LineRoller(char* data, const char* shifts, const LinesPlan& plan)
+      : data_(data), shifts_(shifts), plan_(plan) {}
+
+  void roll_lines(
+      int64_t begin,
+      int64_t end,
+      const Workers& workers,
+      char* scratch) const {
+    const BatchDim inner =
+        plan_.batch.empty() ? BatchDim{1, 0, 0} : plan_.batch.back();
+    const int64_t line_bytes = plan_.size * plan_.width;
+    const int64_t ahead = (kPrefetchBytes / line_bytes + 1) * inner.stride;
+    while (begin < end) {
+      char* line = data_;
+      const char* stored_shift = shifts_;
+      int64_t rest = begin;
+      for (int d = plan_.batch.size() - 1; d >= 0; --d) {
+        const BatchDim& dim = plan_.batch[d];
+        line += rest % dim.size * dim.stride;
+        stored_shift += rest % dim.size * dim.shifts_stride;
+        rest /= dim.size;
+      }
+      const int64_t count =
+          std::min(end - begin, inner.size - begin % inner.size);
+      for (int64_t i = 0; i < count; ++i) {
+        const int64_t shift = read_shift(
+            stored_shift + i * inner.shifts_stride,
+            plan_.shift_type,
+            plan_.inverse,
+            plan_.size);
+        if (shift == 0) {
+          continue;
+        }
+        if (line_bytes <= kShortLineBytes) {
+          roll_short(line + i * inner.stride, shift, ahead, scratch);
+        } else {
+          const Plan plan =
+              make_plan(0, plan_.width, {{plan_.size, plan_.stride, shift}});
+          roll_in_one_pass(line + i * inner.stride, plan, workers, scratch);
+        }
+      }
+      begin += count;
+    }
+  }
+
+ private:
+  void roll_short(char* line, int64_t shift, int64_t ahead, char* scratch)
+      const {
+    const int64_t size = plan_.size;
+    const int64_t width = plan_.width;
+    const int64_t stride = plan_.stride;
+    if (stride == width) {
+      loops_.copy({scratch, line}, size * width, 0);
+      loops_.copy({line, scratch, 1, 0, 0, ahead}, size * width, shift * width);
+      return;
+    }
+    const int64_t kept = size - shift;
+    loops_.copy({scratch, line, size, width, stride}, width, 0);
+    loops_.copy(
+        {line, scratch + kept * width, shift, stride, width}, width, 0);
+    loops_.copy(
+        {line + shift * stride, scratch, kept, stride, width}, width, 0);
+  }
+
+  const Loops& loops_ = loops();
+  char* data_;
+  const char* shifts_;
+  const LinesPlan& plan_;
+};
+
+} // namespace
+
+void roll_each(
+    char* data,
+    const char* shifts,
+    const LinesPlan& plan,
+    const Workers& workers) {
+  const int64_t lines = plan.lines();
+  const int64_t line_bytes = plan.size * plan.width;
+  const Workers team = workers.enough_for(lines * line_bytes);
+  const int64_t scratch_bytes = one_pass_scratch(line_bytes);
+  const ScratchMemory scratch(team.count * scratch_bytes);
+
+  const LineRoller roller(data, shifts, plan);
+  const Workers line_team = team.enough_for(line_bytes);
+  const int64_t unshared =
+      line_team.count > 1 ? lines - lines % team.count : lines;
+  team.run([&](Share worker) {
+    roller.roll_lines(
+        worker.begin(unshared),
+        worker.end(unshared),
+        Workers{},
+        scratch.get() + worker.part * scratch_bytes);
+  });
+  roller.roll_lines(unshared, lines, line_team, scratch.get());
+}
+
+} // namespace torch_roll_inplace::cpu

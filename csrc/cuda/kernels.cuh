@@ -1,0 +1,185 @@
+// Each kernel is a list of independent items. Its axes are stored innermost
+// first, so neighbouring threads get neighbouring lanes. Sizes, strides and
+// offsets count lanes, and `Index` holds any of them, or the sum of two.
+#pragma once
+
+#include <cstdint>
+
+#include "core/index.h"
+#include "core/lines_plan.h"
+#include "cuda/divider.cuh"
+
+namespace torch_roll_inplace::cuda {
+
+constexpr unsigned kThreadsPerBlock = 256;
+
+// Every axis but the innermost at least doubles the number of lanes.
+template <typename Index>
+constexpr int kMaxAxes = 8 * sizeof(Index);
+
+template <typename Kernel>
+__global__ void __launch_bounds__(kThreadsPerBlock)
+    for_each_item(const __grid_constant__ Kernel kernel) {
+  using Index = decltype(kernel.items);
+  const Index threads = Index{gridDim.x} * blockDim.x;
+  for (Index item = Index{blockIdx.x} * blockDim.x + threadIdx.x;
+       item < kernel.items;
+       item += threads) {
+    kernel(item);
+  }
+}
+
+template <typename Lane>
+__device__ void swap_lanes(Lane& a, Lane& b) {
+  const Lane from_a = a;
+  const Lane from_b = b;
+  a = from_b;
+  b = from_a;
+}
+
+// One stage of the reversal algorithm: all 2^n blocks are mirrored at once.
+//
+// Items cover the half of the outermost rolled axis that lies between the
+// middles of its two blocks, so an item's partner is no item, except in a
+// middle slice. There both are, and only the lower one swaps. So each pair
+// belongs to one thread.
+template <typename Lane, typename Index>
+struct Reverse {
+  struct Axis {
+    Divider<Index> count;
+    Index first;
+    Index size;
+    Index stride;
+    Index cut;
+    bool rolled;
+  };
+
+  Lane* data;
+  Index items;
+  int halved_axis;
+  int axis_count;
+  Axis axes[kMaxAxes<Index>];
+
+  __device__ void operator()(Index item) const {
+    Index offset = 0;
+    Index partner = 0;
+    bool in_middle = false;
+    for (int a = 0; a < axis_count; ++a) {
+      const Axis& axis = axes[a];
+      const Index i = axis.first + pop_digit(item, axis.count);
+      const Index j = axis.rolled ? mirror(i, axis.cut, axis.size) : i;
+      offset += i * axis.stride;
+      partner += j * axis.stride;
+      in_middle = in_middle || (a == halved_axis && i == j);
+    }
+    if (!in_middle || offset < partner) {
+      swap_lanes(data[offset], data[partner]);
+    }
+  }
+};
+
+constexpr int kMaxCycleAxes = 4;
+
+// The whole roll in one pass: a thread carries one lane round one cycle.
+//
+// Items are the cycles' leaders. Cycles of a permutation are disjoint, so each
+// lane belongs to one thread.
+template <typename Lane, typename Index>
+struct FollowCycles {
+  struct Axis {
+    Divider<Index> leaders;
+    Index stride;
+  };
+  // A fixed number of these keeps a thread's indices in registers. The unused
+  // ones stay at index 0.
+  struct RolledAxis {
+    Divider<Index> items_inside;
+    Divider<Index> leaders;
+    Index size = 1;
+    Index stride = 0;
+    Index shift = 0;
+  };
+
+  Lane* data;
+  Index items;
+  Index length;
+  RolledAxis rolled[kMaxCycleAxes];
+  int axis_count;
+  Axis axes[kMaxAxes<Index>];
+
+  __device__ void operator()(Index item) const {
+    Index indices[kMaxCycleAxes];
+    for (int r = 0; r < kMaxCycleAxes; ++r) {
+      Index outer = rolled[r].items_inside.divide(item);
+      indices[r] = pop_digit(outer, rolled[r].leaders);
+    }
+    Index leader = 0;
+    for (int a = 0; a < axis_count; ++a) {
+      leader += pop_digit(item, axes[a].leaders) * axes[a].stride;
+    }
+
+    Index offset = leader;
+    Lane carried = data[leader];
+    for (Index step = 1; step < length; ++step) {
+      for (int r = 0; r < kMaxCycleAxes; ++r) {
+        const Index next = add_mod(indices[r], rolled[r].shift, rolled[r].size);
+        offset += (next - indices[r]) * rolled[r].stride;
+        indices[r] = next;
+      }
+      const Lane displaced = data[offset];
+      data[offset] = carried;
+      carried = displaced;
+    }
+    data[leader] = carried;
+  }
+};
+
+// One stage of roll_each_: a 1-D reversal of every line, cut at its own shift.
+//
+// An item is a line and an index strictly between the middles of its two
+// blocks, whose partner is never such an index. So each pair belongs to one
+// thread. Shifts are only read.
+template <typename Lane, typename Index>
+struct ReverseLines {
+  struct Axis {
+    Divider<Index> count;
+    Index stride;
+    int64_t shifts_stride; // in bytes
+  };
+
+  Lane* data;
+  Index items;
+  const char* shifts;
+  ShiftType shift_type;
+  bool inverse;
+  bool cut_at_shift;
+  Index size;
+  int line_axis;
+  int axis_count;
+  Axis axes[kMaxAxes<Index>];
+
+  __device__ void operator()(Index item) const {
+    Lane* line = data;
+    const char* stored_shift = shifts;
+    Index pair = 0;
+    for (int a = 0; a < axis_count; ++a) {
+      const Index i = pop_digit(item, axes[a].count);
+      if (a == line_axis) {
+        pair = i;
+      } else {
+        line += i * axes[a].stride;
+        stored_shift += static_cast<int64_t>(i) * axes[a].shifts_stride;
+      }
+    }
+    const auto shift = static_cast<Index>(read_shift(
+        stored_shift, shift_type, inverse, static_cast<int64_t>(size)));
+    const Index cut = cut_at_shift ? shift : 0;
+    const Index i = (cut + 1) / 2 + pair;
+    if (shift != 0 && i < (cut + size) / 2) {
+      const Index stride = axes[line_axis].stride;
+      swap_lanes(line[i * stride], line[mirror(i, cut, size) * stride]);
+    }
+  }
+};
+
+} // namespace torch_roll_inplace::cuda

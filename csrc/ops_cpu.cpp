@@ -1,0 +1,89 @@
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+
+#include <cstdlib>
+#include <stdexcept>
+
+#include "arguments.h"
+#include "cpu/roll.h"
+#include "public_ops.h"
+
+namespace torch_roll_inplace {
+namespace {
+
+void on_torch_threads(int64_t count, const std::function<void(int64_t)>& task) {
+  torch::stable::parallel_for(0, count, 1, [&](int64_t begin, int64_t end) {
+    for (int64_t i = begin; i < end; ++i) {
+      task(i);
+    }
+  });
+}
+
+cpu::Workers torch_workers() {
+  return {torch::stable::get_num_threads(), on_torch_threads};
+}
+
+void roll(
+    const Tensor& self,
+    const Ints& shifts,
+    const std::optional<Ints>& dims,
+    bool reversal) {
+  const auto plans = checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+  if (!plans.empty()) {
+    cpu::roll(
+        writable_bytes(self), plans, algorithm_for(reversal), torch_workers());
+  }
+}
+
+void roll_each(
+    const Tensor& self,
+    const Tensor& shifts,
+    int64_t dim,
+    bool inverse) {
+  if (const auto plan = checked_lines_plan(self, shifts, dim, inverse)) {
+    cpu::roll_each(
+        writable_bytes(self), readable_bytes(shifts), *plan, torch_workers());
+  }
+}
+
+// For arrays that a tensor cannot describe: any element width, and strides in
+// bytes of either sign. `memory` runs from their lowest byte to their highest.
+void roll_bytes(
+    const Tensor& memory,
+    int64_t width,
+    const Ints& sizes,
+    const Ints& strides,
+    const Ints& shifts,
+    const Ints& dims,
+    bool reversal) {
+  View view{width, {}};
+  int64_t origin = 0;
+  int64_t span = width;
+  bool valid = width > 0 && memory.is_contiguous();
+  for (size_t d = 0; d < sizes.size(); ++d) {
+    view.dims.push_back({sizes[d], strides.at(d), 0});
+    origin -= (sizes[d] - 1) * std::min<int64_t>(strides[d], 0);
+    span += (sizes[d] - 1) * std::abs(strides[d]);
+    valid = valid && sizes[d] > 0;
+  }
+  if (!valid || span > memory.numel()) {
+    throw std::runtime_error("the array does not lie within its memory");
+  }
+  const auto plans = checked_plans(view, shifts, dims);
+  cpu::roll(
+      writable_bytes(memory) + origin,
+      plans,
+      algorithm_for(reversal),
+      torch_workers());
+}
+
+} // namespace
+
+STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
+  register_public_kernels(m);
+  m.impl("_roll", TORCH_BOX(&roll));
+  m.impl("_roll_each", TORCH_BOX(&roll_each));
+  m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
+}
+
+} // namespace torch_roll_inplace

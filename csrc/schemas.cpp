@@ -1,0 +1,66 @@
+// Saved programs name these operators, the private ones included, so a schema
+// may only ever gain trailing arguments that have defaults.
+#include <torch/csrc/stable/library.h>
+
+#include <string>
+
+#include "public_ops.h"
+
+namespace torch_roll_inplace {
+namespace {
+
+constexpr const char* kRollSchema =
+    "roll_(Tensor(a!) self, SymInt[1] shifts, int[1] dims=[], *, "
+    "str algorithm=\"auto\") -> Tensor(a!)";
+
+// TorchScript looks `x.roll_(...)` up as aten::roll_. If PyTorch has that
+// operator, defining it fails and PyTorch's stays. This uses the C interface
+// because what the C++ one does on failure depends on the version.
+bool define_tensor_method() noexcept {
+  TorchLibraryHandle schemas = nullptr;
+  TorchLibraryHandle kernels = nullptr;
+  return aoti_torch_library_init_fragment(
+             "aten", __FILE__, __LINE__, &schemas) == AOTI_TORCH_SUCCESS &&
+      aoti_torch_library_def(schemas, kRollSchema) == AOTI_TORCH_SUCCESS &&
+      aoti_torch_library_init_impl(
+          "aten", "CompositeImplicitAutograd", __FILE__, __LINE__, &kernels) ==
+      AOTI_TORCH_SUCCESS &&
+      torch_library_impl(
+          kernels, "roll_", TORCH_BOX(&forward_to_roll), TORCH_ABI_VERSION) ==
+      AOTI_TORCH_SUCCESS;
+}
+
+const bool kOwnsTensorMethod = define_tensor_method();
+
+} // namespace
+
+STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
+  m.def(kRollSchema);
+  m.def("fftshift_(Tensor(a!) self, int[1]? dim=None) -> Tensor(a!)");
+  m.def("ifftshift_(Tensor(a!) self, int[1]? dim=None) -> Tensor(a!)");
+  m.def("roll_each_(Tensor(a!) self, Tensor shifts, int dim) -> Tensor(a!)");
+
+  // These only move bytes. They return nothing because that is the form of
+  // mutation which torch.compile can functionalize and put back in place.
+  // No dims is spelled None because AOTInductor cannot pass an empty list.
+  m.def(
+      "_roll(Tensor(a!) self, SymInt[] shifts, int[]? dims, bool reversal) "
+      "-> ()");
+  m.def(
+      "_roll_each(Tensor(a!) self, Tensor shifts, int dim, bool inverse) "
+      "-> ()");
+  m.def(
+      "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "
+      "int[] shifts, int[] dims, bool reversal) -> ()");
+}
+
+STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, Autograd, m) {
+  register_public_kernels(m);
+}
+
+} // namespace torch_roll_inplace
+
+extern "C" [[gnu::visibility("default")]] bool
+torch_roll_inplace_owns_tensor_method() {
+  return torch_roll_inplace::kOwnsTensorMethod;
+}

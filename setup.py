@@ -1,0 +1,76 @@
+"""Builds the CPU library and, given a usable toolkit, the CUDA one. See docs/install.md."""
+
+import os
+import sys
+from glob import glob
+from pathlib import Path
+from typing import Any
+
+import torch
+from setuptools import setup
+
+ROOT = Path(__file__).resolve().parent
+sys.path.insert(0, str(ROOT))
+from cuda_toolkit import UnusableToolkitError, find_toolkit  # noqa: E402
+
+CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"
+if CUDA_SWITCH not in ("0", "1", "auto"):
+    sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
+
+
+def give_up_on_cuda(reason: object) -> None:
+    if CUDA_SWITCH == "1":
+        sys.exit(f"TORCH_ROLL_INPLACE_CUDA=1, but the CUDA kernels cannot be built: {reason}")
+    print(f"torch_roll_inplace: building for the CPU only: {reason}", file=sys.stderr)
+
+
+toolkit = None
+if CUDA_SWITCH != "0":
+    try:
+        toolkit = find_toolkit(torch.version.cuda)
+        os.environ["CUDA_HOME"] = str(toolkit.home)
+        os.environ["TORCH_CUDA_ARCH_LIST"] = toolkit.architectures
+    except UnusableToolkitError as error:
+        give_up_on_cuda(error)
+
+# This module reads CUDA_HOME when it is imported.
+from torch.utils.cpp_extension import BuildExtension, CppExtension, CUDAExtension  # noqa: E402
+
+
+def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -> Any:
+    shared = ("core/*.cpp", "arguments.cpp", "public_ops.cpp")
+    return kind(
+        f"torch_roll_inplace.{name}",
+        sorted(path for pattern in shared + sources for path in glob(f"csrc/{pattern}")),
+        depends=glob("csrc/**/*.*h", recursive=True),
+        include_dirs=[str(ROOT / "csrc")],
+        define_macros=[("TORCH_TARGET_VERSION", "0x020a000000000000"), *((m, 1) for m in macros)],
+        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"], "nvcc": ["-O3"]},
+        py_limited_api=True,
+    )
+
+
+class BuildWithOptionalCuda(BuildExtension):
+    def run(self) -> None:
+        compiler_name = self.compiler
+        try:
+            super().run()
+        except Exception as error:
+            if len(self.extensions) == 1:
+                raise
+            give_up_on_cuda(f"the build with CUDA failed: {error}")
+            self.compiler = compiler_name
+            del self.extensions[1:]
+            super().run()
+
+
+libraries = [library(CppExtension, "_C", "cpu/*.cpp", "ops_cpu.cpp", "queries.cpp", "schemas.cpp")]
+if toolkit is not None:
+    name = f"_C_cuda{toolkit.major}"
+    libraries += [library(CUDAExtension, name, "cuda/*.cu", "ops_cuda.cpp", macros=("USE_CUDA",))]
+
+setup(
+    ext_modules=libraries,
+    cmdclass={"build_ext": BuildWithOptionalCuda},
+    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+)

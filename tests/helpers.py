@@ -1,0 +1,102 @@
+import contextlib
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+ROOT = Path(__file__).resolve().parent.parent
+
+DTYPES = [
+    *(torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
+    *(torch.uint16, torch.uint32, torch.uint64, torch.float8_e4m3fn, torch.float8_e5m2),
+    *(torch.float16, torch.bfloat16, torch.float32, torch.float64),
+    *(torch.complex32, torch.complex64, torch.complex128),
+]
+
+# Ways to view a contiguous 4-D tensor.
+VIEWS = {
+    "contiguous": lambda x: x,
+    "transposed": lambda x: x.transpose(0, 3),
+    "channels_last": lambda x: x.permute(0, 3, 1, 2),
+    "cropped": lambda x: x[:, 1:-1, 1:, :-2],
+    "stepped": lambda x: x[::2, :, :, ::3],
+    "offset": lambda x: x[1:],
+    "diagonal": lambda x: x.diagonal(dim1=1, dim2=2),
+}
+
+
+def random_bits(shape, dtype, device="cpu"):
+    """Any bit pattern, NaNs included."""
+    high = 2 if dtype == torch.bool else 256
+    data = torch.randint(high, (*shape, dtype.itemsize), dtype=torch.uint8, device=device)
+    return data.view(dtype).squeeze(-1)
+
+
+def as_bytes(tensor):
+    """The same memory with a last dim over the bytes of an element."""
+    return tensor.unsqueeze(-1).view(torch.uint8)
+
+
+@contextlib.contextmanager
+def num_threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextlib.contextmanager
+def refused(tensor, error, match):
+    """The block raises, and leaves `tensor` with its data, history and version."""
+
+    def state():
+        return None if tensor.is_inference() else tensor._version
+
+    data, version = tensor.detach().clone(), state()
+    with pytest.raises(error, match=match):
+        yield
+    assert tensor.is_meta or torch.equal(tensor.detach(), data)
+    assert state() == version
+
+
+@contextlib.contextmanager
+def allocations():
+    """Yield a list that afterwards holds the size of every CPU tensor allocation."""
+    sizes = []
+    cpu = [torch.profiler.ProfilerActivity.CPU]
+    with torch.profiler.profile(activities=cpu, profile_memory=True) as profiler:
+        yield sizes
+    events = profiler.profiler.kineto_results.events()
+    sizes += [e.nbytes() for e in events if e.name() == "[memory]" and e.nbytes() > 0]
+
+
+def run(*command, check=True, env=None, cwd=None, timeout=900):
+    result = subprocess.run(
+        [str(part) for part in command],
+        env={**os.environ, **(env or {})},
+        cwd=cwd,
+        timeout=timeout,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+    )
+    assert not check or result.returncode == 0, result.stdout
+    return result
+
+
+def run_python(*arguments, **options):
+    return run(sys.executable, *arguments, **options)
+
+
+def need_tool(name):
+    """Return a program's path. Its absence skips the test, except in CI."""
+    path = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    if path is None:
+        (pytest.fail if os.environ.get("REQUIRE_TEST_TOOLS") else pytest.skip)(f"needs {name}")
+    return path

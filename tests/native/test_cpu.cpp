@@ -1,0 +1,220 @@
+// The plan and the CPU kernels, with no torch. Usage: test_cpu PROBLEMS
+#include <set>
+#include <thread>
+
+#include "core/cycles.h"
+#include "core/overlap.h"
+#include "cpu/loops.h"
+#include "cpu/one_pass.h"
+#include "cpu/reversal.h"
+#include "cpu/roll.h"
+#include "problems.h"
+
+namespace torch_roll_inplace::testing {
+namespace {
+
+void on_threads(int64_t count, const std::function<void(int64_t)>& task) {
+  std::vector<std::jthread> threads;
+  threads.reserve(count);
+  for (int64_t i = 0; i < count; ++i) {
+    threads.emplace_back(task, i);
+  }
+}
+
+// The extreme schedules, which real threads seldom take.
+void in_shuffled_order(int64_t count, const std::function<void(int64_t)>& task) {
+  static Random random(0);
+  std::vector<int64_t> order(count);
+  std::iota(order.begin(), order.end(), 0);
+  std::shuffle(order.begin(), order.end(), random.engine);
+  std::for_each(order.begin(), order.end(), task);
+}
+
+cpu::Workers random_workers(Random& random) {
+  return {
+      random.pick({1, 1, 2, 2, 3, 4, 7, 24}),
+      random.one_in(3) ? on_threads : in_shuffled_order};
+}
+
+int64_t random_bytes(Random& random) {
+  return random.pick({200, 3000, 20000, 20000, 100000, 100000, 700000});
+}
+
+void test_paper_example() {
+  std::vector<int32_t> grid(35);
+  std::iota(grid.begin(), grid.end(), 1);
+  const std::vector<int32_t> descending(grid.rbegin(), grid.rend());
+  const Plan plan = make_plan(0, 4, {{5, 28, 2}, {7, 4, 3}});
+  char* data = reinterpret_cast<char*>(grid.data());
+
+  cpu::reverse(data, plan, cpu::Stage::kWhole);
+  expect(grid == descending, "the state after the global reversal");
+  cpu::reverse(data, plan, cpu::Stage::kBlocks);
+  const std::vector<int32_t> rolled = {
+      26, 27, 28, 22, 23, 24, 25, 33, 34, 35, 29, 30, 31, 32, 5,  6,  7, 1,
+      2,  3,  4,  12, 13, 14, 8,  9,  10, 11, 19, 20, 21, 15, 16, 17, 18};
+  expect(grid == rolled, "the state after the block reversals");
+}
+
+void test_plan_is_canonical() {
+  // A channels-last 2x96x56x56 float tensor, rolled along H and W.
+  const Plan plan = make_plan(
+      0, 4, {{2, 1204224, 0}, {96, 4, 0}, {56, 21504, 3}, {56, 384, 3}});
+  expect(plan.width == 384 && plan.dims.size() == 3, "channels fold");
+  expect(plan.dims[2].size == 56 && plan.dims[2].shift == 3, "W is innermost");
+}
+
+void test_scratch_is_bounded() {
+  expect(
+      cpu::one_pass_scratch(int64_t{1} << 50) + 64 <= int64_t{256} * 1024,
+      "scratch is at most 256 KiB a worker");
+}
+
+View random_tangled_view(Random& random) {
+  View view{random.between(1, 3), {}};
+  for (int64_t d = random.between(0, 4); d > 0; --d) {
+    view.dims.push_back({random.between(1, 4), random.between(-30, 30), 0});
+  }
+  return view;
+}
+
+std::set<int64_t> bytes_of(const View& view, int64_t origin) {
+  std::set<int64_t> bytes;
+  for (const int64_t offset : offsets(view)) {
+    for (int64_t i = 0; i < view.width; ++i) {
+      bytes.insert(origin + offset + i);
+    }
+  }
+  return bytes;
+}
+
+void test_overlap(Random& random) {
+  const auto verdict = [](bool overlaps) {
+    return overlaps ? Overlap::kYes : Overlap::kNo;
+  };
+  const View a = random_tangled_view(random);
+  std::set<int64_t> bytes = bytes_of(a, 0);
+  const bool repeats = std::ssize(bytes) < element_count(a) * a.width;
+  expect(self_overlap(a) == verdict(repeats), "overlap of " + describe(a));
+
+  const View b = random_tangled_view(random);
+  const int64_t distance = random.between(-60, 60);
+  std::set<int64_t> others = bytes_of(b, distance);
+  bytes.merge(others); // leaves behind what the two have in common
+  expect(
+      mutual_overlap(a, b, distance) == verdict(!others.empty()),
+      "overlap of " + describe(a) + " and " + describe(b));
+}
+
+void test_cycles(Random& random) {
+  Dims dims;
+  View leaders{1, {}};
+  int64_t elements = 1;
+  for (int64_t d = random.between(1, 4); d > 0; --d) {
+    const int64_t size = random.between(1, 12);
+    dims.push_back({size, elements, random.between(0, size - 1)});
+    elements *= size;
+  }
+  const Cycles cycles = find_cycles(dims);
+  for (int d = 0; d < dims.size(); ++d) {
+    leaders.dims.push_back({cycles.leaders[d], dims[d].stride, 0});
+  }
+  std::set<int64_t> visited;
+  for (const int64_t leader : offsets(leaders)) {
+    for (int64_t step = 0; step < cycles.length; ++step) {
+      int64_t offset = 0;
+      for (const Dim& dim : dims) {
+        offset +=
+            (leader / dim.stride + step * dim.shift) % dim.size * dim.stride;
+      }
+      visited.insert(offset);
+    }
+  }
+  expect(
+      std::ssize(visited) == elements &&
+          cycles.count * cycles.length == elements,
+      "cycles visit each element once");
+}
+
+// Calls the kernels directly, so that small plans get many workers too.
+void test_kernels(Random& random, const View& view) {
+  const Memory before(random, view, random.between(0, 9));
+  const std::vector<char> expected = before.rolled(view);
+  const cpu::Workers workers = random_workers(random);
+  const std::string problem =
+      describe(view) + " on " + std::to_string(workers.count) + " workers";
+
+  Memory reversed = before;
+  Memory cycled = before;
+  for (const Plan& plan : plan_roll(view)) {
+    cpu::roll_by_reversal(reversed.data(), plan, workers);
+    std::vector<char> scratch(
+        workers.count * cpu::one_pass_scratch(plan.bytes()));
+    cpu::roll_in_one_pass(cycled.data(), plan, workers, scratch.data());
+  }
+  expect(reversed.bytes == expected, "reversal of " + problem);
+  expect(cycled.bytes == expected, "one pass over " + problem);
+}
+
+void test_interleaved_strides(Random& random) {
+  View view = random_tangled_view(random);
+  for (Dim& dim : view.dims) {
+    dim.shift = random.between(0, dim.size - 1);
+  }
+  if (self_overlap(view) == Overlap::kNo) {
+    test_kernels(random, view);
+  }
+}
+
+void test_flat_roll(Random& random) {
+  const View view = random_view(random, random_bytes(random), true);
+  const int64_t shift = random.one_in(2)
+      ? static_cast<int64_t>(random.engine())
+      : random_shift(random, element_count(view));
+  Memory memory(random, view, 0);
+  const std::vector<char> expected = memory.rolled_flat(view, shift);
+  cpu::roll(
+      memory.data(),
+      plan_flat_roll(view, shift),
+      random.one_in(2) ? Algorithm::kAuto : Algorithm::kReversal,
+      random_workers(random));
+  expect(
+      memory.bytes == expected,
+      "flat roll by " + std::to_string(shift) + " of " + describe(view));
+}
+
+void test_roll_each(Random& random) {
+  const View view = random_view(random, random_bytes(random), false);
+  Memory memory(random, view, 0);
+  const LinesProblem problem(random, view, memory);
+  cpu::roll_each(
+      memory.data(),
+      problem.shifts.data(),
+      problem.plan,
+      random_workers(random));
+  expect(memory.bytes == problem.expected, "roll_each of " + describe(view));
+}
+
+} // namespace
+} // namespace torch_roll_inplace::testing
+
+int main(int argc, char** argv) {
+  using namespace torch_roll_inplace::testing;
+  expect(argc == 2, "usage: test_cpu PROBLEMS");
+  test_paper_example();
+  test_plan_is_canonical();
+  test_scratch_is_bounded();
+  const int64_t problems = std::strtoll(argv[1], nullptr, 10);
+  for (int64_t seed = 0; seed < problems; ++seed) {
+    Random random(seed);
+    test_overlap(random);
+    test_cycles(random);
+    test_interleaved_strides(random);
+    test_kernels(random, random_view(random, random_bytes(random), true));
+    if (seed % 4 == 0) {
+      test_flat_roll(random);
+      test_roll_each(random);
+    }
+  }
+  std::printf("passed with %s loops\n", torch_roll_inplace::cpu::loops().name);
+}

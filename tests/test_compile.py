@@ -1,0 +1,101 @@
+import pytest
+import torch
+from helpers import allocations
+from programs import assert_same_steps, every_program, twin_of
+from torch._dynamo.testing import CompileCounterWithBackend
+from torch.utils.checkpoint import checkpoint
+
+import torch_roll_inplace as tri
+
+both_spellings = pytest.mark.parametrize(
+    "roll", [lambda x, *args: x.roll_(*args), tri.roll_], ids=["method", "function"]
+)
+
+
+@pytest.fixture(autouse=True)
+def _forget_compiled_code():
+    torch.compiler.reset()
+
+
+@every_program
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_programs_compile_once_for_all_sizes(program, mode):
+    # The modes differ before code generation, which is slow, so one of them skips it.
+    counter = CompileCounterWithBackend("aot_eager" if mode is torch.no_grad else "inductor")
+    module = torch.compile(program(), backend=counter, fullgraph=True, dynamic=True)
+    twin = twin_of(program)
+    with mode():
+        assert_same_steps(module, twin, batches=(9, 8, 11), gradients=mode is torch.enable_grad)
+    assert counter.frame_count == 1
+
+
+@both_spellings
+def test_changing_shift_does_not_recompile(roll):
+    counter = CompileCounterWithBackend("aot_eager")
+    step = torch.compile(
+        lambda x, shift: roll(x * 2, shift, 0), backend=counter, fullgraph=True, dynamic=True
+    )
+    for size, shift in [(5, 2), (9, 3), (6, -4), (7, 100), (4, 0), (4, 1)]:
+        x = torch.randn(size, 3, requires_grad=True)
+        y = step(x, shift)
+        assert torch.equal(y, (x * 2).roll(shift, 0))
+        assert torch.equal(torch.autograd.grad(y, x, y)[0], 4 * x)
+    assert counter.frame_count == 1
+
+
+@both_spellings
+def test_gradient_through_a_rolled_input(roll):
+    @torch.compile(fullgraph=True, backend="aot_eager")
+    def step(y):
+        roll(y, 1, 0)
+        return y, y.sin()
+
+    x, weights = torch.randn(5, requires_grad=True), torch.randn(5)
+    y = x * 2
+    same, sine = step(y)
+    assert same is y
+    loss = (sine + y) @ weights
+    rolled = (x * 2).roll(1)
+    expected = (rolled.sin() + rolled) @ weights
+    torch.testing.assert_close(torch.autograd.grad(loss, x), torch.autograd.grad(expected, x))
+
+
+@both_spellings
+@pytest.mark.parametrize("compiled", [False, True])
+def test_activation_checkpointing(roll, compiled):
+    def step(x):
+        return checkpoint(lambda t: roll(t.sin(), 2, 1).exp() * t, x, use_reentrant=False)
+
+    x = torch.randn(3, 5, requires_grad=True)
+    actual = (torch.compile(step, fullgraph=True) if compiled else step)(x).sum()
+    expected = (x.sin().roll(2, 1).exp() * x).sum()
+    torch.testing.assert_close(torch.autograd.grad(actual, x), torch.autograd.grad(expected, x))
+
+
+class KVCache(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("keys", torch.randn(2, 512, 16))
+
+    def forward(self, key, values):
+        self.keys.roll_(-1, 1)
+        self.keys[:, -1] = key
+        tri.roll_(values, -1, 1)
+        values[:, -1] = key
+        return self.keys.sum(1) + values.sum(1)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_kv_cache_step_allocates_no_copy(mode, dynamic):
+    cache, key = KVCache(), torch.randn(2, 16)
+    values = cache.keys.clone()
+    expected = torch.cat([values[:, 2:], key[:, None], key[:, None]], 1)
+    step = torch.compile(cache, fullgraph=True, dynamic=dynamic)
+    with mode():
+        step(key, values)
+        with allocations() as sizes:
+            step(key, values)
+    assert torch.equal(cache.keys, expected)
+    assert torch.equal(values, expected)
+    assert 0 < sum(sizes) < values.nbytes / 8

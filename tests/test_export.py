@@ -1,0 +1,69 @@
+import pytest
+import torch
+from programs import TWINS, Function, Halves, Method, assert_same_steps, every_program, twin_of
+
+import torch_roll_inplace as tri
+
+DYNAMIC_BATCH = ({0: torch.export.Dim("batch", min=4, max=100)},)
+
+
+def exported(module, **options):
+    return torch.export.export(
+        module, (torch.randn(9, 6),), dynamic_shapes=DYNAMIC_BATCH, **options
+    )
+
+
+@every_program
+@pytest.mark.parametrize("strict", [False, True])
+def test_export_save_and_load(program, strict, tmp_path):
+    torch.export.save(exported(program(), strict=strict), tmp_path / "program.pt2")
+    assert_same_steps(torch.export.load(tmp_path / "program.pt2").module(), twin_of(program))
+
+
+@every_program
+def test_decomposed_program(program, tmp_path):
+    torch.export.save(exported(program()).run_decompositions(), tmp_path / "program.pt2")
+    module = torch.export.load(tmp_path / "program.pt2").module()
+    with torch.no_grad():
+        assert_same_steps(module, twin_of(program), gradients=False)
+
+
+def test_aot_inductor_package(tmp_path):
+    class Several(torch.nn.Module):
+        """One package, because each takes a while to build."""
+
+        def __init__(self, make):
+            super().__init__()
+            self.parts = torch.nn.ModuleList(make(program) for program in TWINS)
+
+        def forward(self, x):
+            return tuple(output for part in self.parts for output in part(x))
+
+    path = torch._inductor.aoti_compile_and_package(
+        exported(Several(lambda program: program())), package_path=str(tmp_path / "package.pt2")
+    )
+    assert_same_steps(torch._inductor.aoti_load_package(path), Several(twin_of), gradients=False)
+
+
+class BufferTracer(torch.fx.Tracer):
+    # Otherwise fx runs in-place ops on buffers, built-in ones too, instead of recording them.
+    proxy_buffer_attributes = True
+
+
+@pytest.mark.parametrize("program", [Method, Function, Halves])
+def test_fx_with_buffers(program):
+    module = program()
+    assert_same_steps(torch.fx.GraphModule(module, BufferTracer().trace(module)), twin_of(program))
+
+
+def test_fx_symbolic_trace():
+    def function(x, shifts):
+        x.roll_(1, 0)
+        tri.roll_(x[1:], x.shape[1] // 2, 1)
+        return tri.roll_each_(x, shifts, 1)
+
+    x, shifts = torch.randn(3, 4), torch.tensor([0, 1, 2])
+    expected = x.roll(1, 0)
+    expected[1:] = expected[1:].roll(2, 1)
+    expected = torch.stack([row.roll(i) for i, row in enumerate(expected)])
+    assert torch.equal(torch.fx.symbolic_trace(function)(x, shifts), expected)

@@ -1,0 +1,106 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torch_roll_inplace as tri
+
+DTYPES = [
+    *("?", "u1", "<f4", ">f8", ">i2", "c16", "longdouble", "M8[ns]", "m8[s]", "S5", "U3", "V7"),
+    np.dtype([("id", "u1"), ("position", "f4", (3,))]),
+    np.dtype([("id", "u1"), ("value", "f8")], align=True),
+]
+
+
+def random_array(shape, dtype):
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    return np.frombuffer(bytearray(np.random.default_rng(0).bytes(size)), dtype).reshape(shape)
+
+
+def raw(array):
+    return array.view(f"V{array.itemsize}")
+
+
+@settings(max_examples=400)
+@given(data=st.data())
+def test_equals_numpy_roll(algorithm, data):
+    shape = data.draw(st.lists(st.integers(1, 24), min_size=1, max_size=3))
+    base = random_array(shape, data.draw(st.sampled_from(DTYPES)))
+    slices = tuple(slice(None, None, data.draw(st.sampled_from([1, -1, 2, -3]))) for _ in shape)
+    order = data.draw(st.permutations(range(len(shape))))
+    dims = data.draw(st.lists(st.integers(-len(shape), len(shape) - 1), max_size=3)) or None
+    shifts = [data.draw(st.integers(-9999, 9999)) for _ in dims or [None]]
+
+    expected = raw(base).copy()
+    view = expected[slices].transpose(order)
+    view[...] = np.roll(view, shifts, dims)
+    array = base[slices].transpose(order)
+    assert tri.roll_(array, shifts, dims, algorithm=algorithm) is array
+    assert base.tobytes() == expected.tobytes()
+
+
+@pytest.mark.parametrize("name", ["fftshift", "ifftshift"])
+@pytest.mark.parametrize("shape", [(4, 6), (5, 7), (0, 3)])
+@pytest.mark.parametrize("dim", [None, -1, (0, 1)])
+def test_equals_numpy_fftshift(name, shape, dim):
+    array = np.asfortranarray(random_array(shape, "i4"))[::-1]
+    expected = getattr(np.fft, name)(array, dim)
+    assert getattr(tri, f"{name}_")(array, dim) is array
+    np.testing.assert_array_equal(array, expected)
+
+
+def test_0d_and_one_field_of_a_record():
+    assert tri.roll_(np.array(5), 1) == 5
+    records = np.array([(1, 1.5), (2, 2.5), (3, 3.5)], dtype="u1,f8")
+    tri.roll_(records["f1"], 1)
+    assert records.tolist() == [(1, 3.5), (2, 1.5), (3, 2.5)]
+
+
+def test_memmap_changes_the_file(tmp_path):
+    original = np.arange(600 * 700, dtype="f4").reshape(600, 700)
+    np.save(tmp_path / "grid.npy", original)
+    grid = np.load(tmp_path / "grid.npy", mmap_mode="r+")
+    assert tri.roll_(grid, (5, 350), (0, 1)) is grid
+    grid.flush()
+    expected = np.roll(original, (5, 350), (0, 1))
+    np.testing.assert_array_equal(np.load(tmp_path / "grid.npy"), expected)
+
+
+def read_only():
+    array = np.arange(4)
+    array.flags.writeable = False
+    return array
+
+
+def windows():
+    return np.lib.stride_tricks.sliding_window_view(np.arange(6), 3, writeable=True)
+
+
+def overlapping_bytes():
+    return np.lib.stride_tricks.as_strided(np.arange(4), (4,), (4,))
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "match"),
+    [
+        (read_only, ValueError, "read-only"),
+        (lambda: np.array([1, "a"], dtype=object), TypeError, "references"),
+        (lambda: np.array([(1, "a"), (2, "b")], dtype="i4,O"), TypeError, "references"),
+        (lambda: np.ma.array([1, 2], mask=[0, 1]), TypeError, "masked"),
+        (lambda: random_array((3,), "i4,i4,i4")[["f0", "f2"]], TypeError, "gaps"),
+        (windows, RuntimeError, "single memory location"),
+        (overlapping_bytes, RuntimeError, "single memory location"),
+    ],
+)
+def test_refusals(make, error, match):
+    array = make()
+    with pytest.raises(error, match=match):
+        tri.roll_(array, 1, 0)
+    assert array.tolist() == make().tolist()
+
+
+def test_bad_dim():
+    array = np.arange(3)
+    with pytest.raises(IndexError, match="out of range"):
+        tri.roll_(array, 1, 1)
+    assert array.tolist() == [0, 1, 2]

@@ -1,0 +1,54 @@
+"""`python -m torch_roll_inplace`: a demonstration, and what this build contains."""
+
+import platform
+import timeit
+from collections.abc import Callable
+
+import torch
+
+from . import __version__, _library, _memory, roll_
+
+
+def show_example() -> None:
+    grid = torch.arange(1, 36).view(5, 7)
+    print(f"The paper's example:\n{grid}\nafter x.roll_((2, 3)):\n{roll_(grid, (2, 3))}")
+
+
+def show_cost() -> None:
+    x = torch.rand(8192, 8192)
+    shifts, dims = (1237, 3001), (0, 1)
+    expected = torch.roll(x, shifts, dims)
+    if not torch.equal(roll_(x, shifts, dims), expected):
+        raise SystemExit("roll_ and torch.roll disagree: this build is broken")
+    del expected
+    print(f"\nRolling both dims of a {x.nbytes >> 20} MiB tensor:")
+    _show_row("x.roll_", lambda: roll_(x, shifts, dims))
+    _show_row("torch.roll", lambda: torch.roll(x, shifts, dims))
+
+
+def _show_row(name: str, roll: Callable[[], object]) -> None:
+    seconds = min(timeit.repeat(roll, number=1, repeat=3))
+    try:
+        memory = f"{_memory.peak_growth(roll) / 2**20:6.1f} MiB of extra memory"
+    except OSError:
+        memory = "(this system does not report peak memory)"
+    print(f"  {name:<11}{seconds * 1e3:7.1f} ms  {memory}")
+
+
+def show_build() -> None:
+    if _library.WHY_NO_CUDA:
+        cuda = f"no, {_library.WHY_NO_CUDA}"
+    else:
+        cuda = f"loaded for CUDA {torch.version.cuda}, {torch.cuda.device_count()} GPUs found"
+    print(
+        f"\ntorch_roll_inplace {__version__}, torch {torch.__version__}, "
+        f"Python {platform.python_version()}\n"
+        f"CPU vector path: {_library.VECTOR_PATH}, {torch.get_num_threads()} threads\n"
+        f"CUDA kernels: {cuda}"
+    )
+
+
+if __name__ == "__main__":
+    show_example()
+    show_cost()
+    show_build()

@@ -1,0 +1,155 @@
+"""Argument parsing and checks, in a form that also works on symbolic shapes.
+
+csrc/arguments.cpp makes the same checks for callers that bypass Python.
+"""
+
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _library, _torch_private
+
+Ints = Sequence[int]
+
+_INT64_LIMIT = 1 << 63
+_SHIFT_DTYPES = (
+    *(torch.int8, torch.int16, torch.int32, torch.int64),
+    *(torch.uint8, torch.uint16, torch.uint32, torch.uint64),
+)
+
+
+def parse_ints(value: Any, name: str) -> Ints:
+    """Turn any spelling of ints that `torch.roll` takes into a flat sequence."""
+    if type(value) is int and -_INT64_LIMIT <= value < _INT64_LIMIT:
+        return (value,)
+    if isinstance(value, (tuple, list)):
+        return [parse_int(item, name) for item in value]
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
+    return (parse_int(value, name),)
+
+
+def parse_int(value: Any, name: str) -> Any:
+    if isinstance(value, torch.SymInt):
+        return value
+    if isinstance(value, Tensor):
+        if value.numel() != 1 or value.is_floating_point() or value.is_complex():
+            raise TypeError(
+                f"{name} must be made of ints, not a {value.dtype} tensor of shape "
+                f"{tuple(value.shape)}"
+            )
+        value = value.item()  # symbolic under torch.compile
+        return parse_int(int(value) if isinstance(value, bool) else value, name)
+    try:
+        index = value if type(value) is int else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be made of ints, not {type(value).__name__}") from None
+    if not torch.compiler.is_compiling() and not -_INT64_LIMIT <= index < _INT64_LIMIT:
+        raise ValueError(f"Overflow: {name} must fit in 64 bits, but got {index}")
+    return index
+
+
+def is_reversal(algorithm: str) -> bool:
+    if algorithm == "auto":
+        return False
+    if algorithm == "reversal":
+        return True
+    error = RuntimeError if isinstance(algorithm, str) else TypeError
+    raise error(f"algorithm must be 'auto' or 'reversal', not {algorithm!r}")
+
+
+def wrap_dim(dim: int, ndim: int) -> int:
+    if ndim == 0:
+        raise IndexError(f"Dimension specified as {dim} but tensor has no dimensions")
+    if not -ndim <= dim < ndim:
+        raise IndexError(
+            f"Dimension out of range (expected to be in range of [{-ndim}, {ndim - 1}], "
+            f"but got {dim})"
+        )
+    return dim % ndim
+
+
+def rolled_dims(shape: Ints, shifts: Ints, dims: Ints) -> Ints:
+    """Return the non-negative dim of each shift, or no dims for a flattened roll."""
+    if not shifts:
+        raise RuntimeError("`shifts` required")
+    if not dims and len(shifts) == len(shape):
+        return list(range(len(shape)))
+    if not dims and len(shifts) == 1:
+        return []
+    if len(shifts) != len(dims):
+        raise RuntimeError(
+            f"shifts and dimensions must align. shifts: {len(shifts)}, dims: {len(dims)}"
+        )
+    if shape and any(isinstance(size, int) and size == 0 for size in shape):
+        # torch.roll takes any dims on an empty tensor.
+        return [dim % len(shape) for dim in dims]
+    return [wrap_dim(dim, len(shape)) for dim in dims]
+
+
+def half_shifts(shape: Ints, dim: Ints | None, direction: int) -> tuple[Ints, Ints]:
+    """Return the shifts and dims of fftshift (direction 1) or ifftshift (-1)."""
+    dims = list(range(len(shape))) if dim is None else [wrap_dim(d, len(shape)) for d in dim]
+    return [direction * (shape[d] // 2) for d in dims], dims
+
+
+def check_layout(tensor: Tensor) -> None:
+    if tensor.is_nested:
+        kind = "nested"
+    elif tensor.is_quantized:
+        kind = "quantized"
+    elif tensor.layout != torch.strided:
+        kind = str(tensor.layout)
+    else:
+        return
+    raise NotImplementedError(f"rolling in place needs a dense strided tensor, not a {kind} one")
+
+
+def check_no_self_overlap(tensor: Tensor) -> None:
+    if _is_symbolic(tensor):
+        # Anything subtler is caught when the kernel runs.
+        overlaps = any(
+            isinstance(stride, int) and stride == 0 and size > 1
+            for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
+        )
+    else:
+        overlaps = not tensor.is_contiguous() and _library.may_overlap_itself(
+            tensor.itemsize, tensor.shape, _library.byte_strides(tensor)
+        )
+    if overlaps:
+        raise RuntimeError(
+            "unsupported operation: more than one element of the written-to tensor refers to a "
+            "single memory location. Clone it before rolling it in place."
+        )
+
+
+def check_line_shifts(input: Tensor, shifts: Tensor, dim: int) -> None:
+    """Check the `shifts` of `roll_each_`, for a non-negative `dim`."""
+    check_layout(shifts)
+    if shifts.dtype not in _SHIFT_DTYPES:
+        raise RuntimeError(f"shifts must have an integer dtype, not {shifts.dtype}")
+    if shifts.device != input.device:
+        raise RuntimeError(
+            f"shifts must be on the same device as the input ({input.device}), not {shifts.device}"
+        )
+    lines = (*input.shape[:dim], *input.shape[dim + 1 :])
+    if shifts.dim() > len(lines) or any(
+        own != 1 and own != size for own, size in zip(shifts.shape[::-1], lines[::-1], strict=False)
+    ):
+        raise RuntimeError(
+            f"shifts must broadcast to the input's shape without dim {dim}, which is {lines}, "
+            f"but has shape {tuple(shifts.shape)}"
+        )
+    if (
+        _torch_private.share_storage(input, shifts)
+        and not (_is_symbolic(input) or _is_symbolic(shifts))
+        and _library.may_overlap(input, shifts)
+    ):
+        raise RuntimeError("shifts shares memory with the input. Clone shifts first.")
+
+
+def _is_symbolic(tensor: Tensor) -> bool:
+    return not all(type(value) is int for value in (*tensor.shape, *tensor.stride()))

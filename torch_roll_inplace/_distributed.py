@@ -1,0 +1,136 @@
+"""Rolls a DTensor by point-to-point exchange. Imported only once there is a DTensor."""
+
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.distributed.tensor import Partial, Replicate, Shard
+
+from . import _api, _arguments
+from ._arguments import Ints
+from ._exchange_plan import Exchange, plan_shard
+
+# The size of each of the two staging buffers.
+STAGING_BYTES = 4 << 20
+
+_connected_groups: "weakref.WeakSet[dist.ProcessGroup]" = weakref.WeakSet()
+
+
+class ShardedRoll:
+    """Construction makes every check, from metadata that all ranks share. `run` moves the data."""
+
+    def __init__(self, input: Any, shifts: Ints, dims: Ints) -> None:
+        if torch.compiler.is_compiling():
+            raise NotImplementedError("rolling a DTensor in place cannot be compiled or exported")
+        for placement in input.placements:
+            if type(placement) not in (Shard, Replicate, Partial):
+                raise NotImplementedError(
+                    f"cannot roll a DTensor with placement {placement!r} in place. "
+                    "Redistribute it to Shard, Replicate or Partial first."
+                )
+        if not dims and any(placement.is_shard() for placement in input.placements):
+            raise NotImplementedError(
+                "cannot roll a sharded DTensor in place as if it were flat. Pass dims."
+            )
+        self._mesh = input.device_mesh
+        self._shape = input.shape
+        self._shifts, self._dims = shifts, dims
+        self._mesh_dims = {
+            dim: [m for m, placement in enumerate(input.placements) if placement.is_shard(dim)]
+            for dim in sorted(set(dims))
+        }
+        nested = any(len(mesh_dims) > 1 for mesh_dims in self._mesh_dims.values())
+        if nested and self._mesh.size() != dist.get_world_size():
+            raise NotImplementedError(
+                "cannot roll a dim that is sharded over several mesh dims unless the mesh has "
+                "every rank"
+            )
+        with torch.no_grad():
+            local = input.to_local()
+        # The result of a collective may still be in flight.
+        self._local: Tensor = local.wait() if hasattr(local, "wait") else local
+        _arguments.check_no_self_overlap(self._local)
+
+    @torch.no_grad()
+    def run(self, algorithm: str) -> None:
+        if self._mesh.get_coordinate() is None or 0 in self._shape:
+            return
+        if not self._dims:
+            _api.roll_(self._local, self._shifts, algorithm=algorithm)
+            return
+        final_shifts = []
+        for dim, mesh_dims in self._mesh_dims.items():
+            pairs = zip(self._shifts, self._dims, strict=True)
+            shift = sum(shift for shift, d in pairs if d == dim) % self._shape[dim]
+            if mesh_dims and shift != 0:
+                shift = self._trade_rows(dim, shift, algorithm)
+            final_shifts.append(shift)
+        # Ranks that trade along one dim owe the same local roll along the others, so it can wait.
+        _api.roll_(self._local, final_shifts, list(self._mesh_dims), algorithm=algorithm)
+
+    def _trade_rows(self, dim: int, shift: int, algorithm: str) -> int:
+        """Leave the right rows on this rank, and return the local shift that they still need."""
+        mesh_dims = self._mesh_dims[dim]
+        coordinate = self._mesh.get_coordinate()
+        line = tuple(slice(None) if m in mesh_dims else c for m, c in enumerate(coordinate))
+        ranks = self._mesh.mesh[line].flatten().tolist()
+        sizes = [self._shape[dim]]
+        for m in mesh_dims:
+            sizes = [part for size in sizes for part in _shard_sizes(size, self._mesh.size(m))]
+        shard = ranks.index(dist.get_rank())
+        if self._local.shape[dim] != sizes[shard]:
+            raise RuntimeError(
+                f"this rank holds {self._local.shape[dim]} rows of dim {dim}, but the DTensor's "
+                f"shape and placements give it {sizes[shard]}"
+            )
+
+        group = self._mesh.get_group(mesh_dims[0]) if len(mesh_dims) == 1 else dist.group.WORLD
+        _connect(group, self._local.device)
+        plan = plan_shard(tuple(sizes), shift, shard)
+        for exchange in plan.exchanges:
+            _exchange(self._local.narrow(dim, exchange.start, exchange.rows), exchange, ranks, group)
+        for rotation in plan.rotations:
+            rows = self._local.narrow(dim, rotation.start, rotation.rows)
+            _api.roll_(rows, rotation.shift, dim, algorithm=algorithm)
+        return plan.final_shift
+
+
+def _shard_sizes(size: int, shards: int) -> list[int]:
+    full = -(-size // shards)
+    return [max(0, min(full, size - shard * full)) for shard in range(shards)]
+
+
+def _connect(group: Any, device: torch.device) -> None:
+    # NCCL needs every rank in a group's first operation, and an exchange may leave some out.
+    if device.type != "cpu" and group not in _connected_groups:
+        dist.all_reduce(torch.zeros(1, device=device), group=group)
+        _connected_groups.add(group)
+
+
+def _exchange(rows: Tensor, exchange: Exchange, ranks: list[int], group: Any) -> None:
+    if rows.numel() == 0:
+        return
+    # Bytes, because backends do not take every dtype.
+    size = min(STAGING_BYTES, rows.nbytes)
+    staging = [torch.empty(size, dtype=torch.uint8, device=rows.device) for _ in range(2)]
+    for piece in _pieces(rows):
+        outgoing, incoming = (buffer[: piece.nbytes] for buffer in staging)
+        outgoing.view(piece.dtype).view(piece.shape).copy_(piece)
+        send = dist.P2POp(dist.isend, outgoing, ranks[exchange.send_to], group)
+        receive = dist.P2POp(dist.irecv, incoming, ranks[exchange.receive_from], group)
+        for request in dist.batch_isend_irecv([send, receive]):
+            request.wait()
+        piece.copy_(incoming.view(piece.dtype).view(piece.shape))
+
+
+def _pieces(tensor: Tensor) -> Iterator[Tensor]:
+    """Cut `tensor` to fit the staging buffers, by shape alone so that all ranks cut alike."""
+    slices = STAGING_BYTES // (tensor.nbytes // len(tensor))
+    for start in range(0, len(tensor), max(slices, 1)):
+        if slices > 0:
+            yield tensor[start : start + slices]
+        else:
+            yield from _pieces(tensor[start])

@@ -1,0 +1,61 @@
+"""Every use of a private torch API, so that a torch upgrade has one file to check."""
+
+from collections.abc import Callable
+
+import torch
+from torch._C import _functorch
+from torch._subclasses.functional_tensor import FunctionalTensor
+from torch.autograd import forward_ad
+from torch.jit._builtins import _register_builtin
+
+functorch_is_active: Callable[[], bool] = torch._C._are_functorch_transforms_active
+is_tracing: Callable[[], bool] = torch._C._is_tracing
+share_storage: Callable[[torch.Tensor, torch.Tensor], bool] = torch._C._is_alias_of
+_increment_version = torch._C._increment_version
+
+
+def forward_ad_is_active() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def increment_version(tensor: torch.Tensor) -> None:
+    _increment_version((tensor,))
+
+
+def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
+    return op._op
+
+
+def rejects_custom_mutation(tensor: torch.Tensor) -> bool:
+    """Whether a transform that only knows PyTorch's own in-place ops wraps `tensor`."""
+    return (
+        torch._is_functional_tensor(tensor)
+        or _functorch.is_legacy_batchedtensor(tensor)
+        or is_functionalizing()
+    )
+
+
+def is_functionalizing() -> bool:
+    return any(
+        interpreter.key() == _functorch.TransformType.Functionalize
+        for interpreter in _functorch.get_interpreter_stack() or ()
+    )
+
+
+def is_traced_for_compile(tensor: torch.Tensor) -> bool:
+    return isinstance(tensor, FunctionalTensor)
+
+
+def is_protected_view(tensor: torch.Tensor) -> bool:
+    """Whether `tensor` is a view whose history autograd refuses to rewrite."""
+    base = tensor._base
+    if base is None:
+        return False
+    autograd = torch._C._autograd
+    creation = autograd._get_creation_meta(tensor)  # type: ignore[attr-defined]
+    return base.is_leaf or creation != autograd.CreationMeta.DEFAULT  # type: ignore[attr-defined]
+
+
+def script_as_operator(function: Callable[..., object], operator: str) -> None:
+    """Make TorchScript compile calls to `function` as calls to `operator`."""
+    _register_builtin(function, operator)

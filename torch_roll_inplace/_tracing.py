@@ -1,0 +1,35 @@
+"""Records a roll in `torch.jit.trace` without tying it to the traced shape.
+
+Sizes are 0-d tensors while tracing. The tracer would freeze those that are passed to a custom
+operator as ints, but it keeps a scripted function whole.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _arguments
+from ._arguments import Ints
+
+
+def roll_(input: Tensor, shifts: list[Any], dims: Ints, algorithm: str) -> None:
+    torch.jit.script(_roll_by_tensors)(input, _stacked(shifts), _stacked(dims), algorithm)
+
+
+def _roll_by_tensors(input: Tensor, shifts: Tensor, dims: Tensor, algorithm: str) -> Tensor:
+    shift_list: list[int] = shifts.tolist()
+    dim_list: list[int] = dims.tolist()
+    torch.ops.torch_roll_inplace.roll_(input, shift_list, dim_list, algorithm=algorithm)
+    return input
+
+
+def _stacked(values: Any) -> Tensor:
+    return torch.cat([torch.zeros(0, dtype=torch.int64), *map(_as_tensor, values)])
+
+
+def _as_tensor(value: Any) -> Tensor:
+    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+        return value.reshape(1).to("cpu", torch.int64)
+    # Unlike torch.tensor, this does not make the tracer warn.
+    return torch.full((1,), _arguments.parse_int(value, "shifts"))
