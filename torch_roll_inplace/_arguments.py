@@ -14,7 +14,7 @@ from . import _library, _torch_private
 
 Ints = Sequence[int]
 
-_INT64_LIMIT = 1 << 63
+_INT64_MIN, _INT64_MAX = -(1 << 63), (1 << 63) - 1
 _SHIFT_DTYPES = (
     *(torch.int8, torch.int16, torch.int32, torch.int64),
     *(torch.uint8, torch.uint16, torch.uint32, torch.uint64),
@@ -23,13 +23,15 @@ _SHIFT_DTYPES = (
 
 def parse_ints(value: Any, name: str) -> Ints:
     """Turn any spelling of ints that `torch.roll` takes into a flat sequence."""
-    if type(value) is int and -_INT64_LIMIT <= value < _INT64_LIMIT:
-        return (value,)
-    if isinstance(value, (tuple, list)):
-        return [parse_int(item, name) for item in value]
+    items = value if isinstance(value, (tuple, list)) else (value,)
+    for item in items:
+        if type(item) is not int or not _INT64_MIN <= item <= _INT64_MAX:
+            break
+    else:
+        return items
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
-    return (parse_int(value, name),)
+    return [parse_int(item, name) for item in items]
 
 
 def parse_int(value: Any, name: str) -> Any:
@@ -47,7 +49,7 @@ def parse_int(value: Any, name: str) -> Any:
         index = value if type(value) is int else operator.index(value)
     except TypeError:
         raise TypeError(f"{name} must be made of ints, not {type(value).__name__}") from None
-    if not torch.compiler.is_compiling() and not -_INT64_LIMIT <= index < _INT64_LIMIT:
+    if not torch.compiler.is_compiling() and not _INT64_MIN <= index <= _INT64_MAX:
         raise ValueError(f"Overflow: {name} must fit in 64 bits, but got {index}")
     return index
 

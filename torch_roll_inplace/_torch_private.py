@@ -1,5 +1,6 @@
 """Every use of a private torch API, so that a torch upgrade has one file to check."""
 
+import functools
 from collections.abc import Callable
 
 import torch
@@ -23,7 +24,8 @@ def increment_version(tensor: torch.Tensor) -> None:
 
 
 def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
-    return op._op
+    """Return `op` as a function that does not look for `__torch_function__` overrides."""
+    return functools.partial(torch._C._dispatch_call_boxed, op._handle)
 
 
 def rejects_custom_mutation(tensor: torch.Tensor) -> bool:

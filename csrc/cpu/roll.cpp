@@ -11,7 +11,7 @@ namespace torch_roll_inplace::cpu {
 namespace {
 
 // Up to here, setting up the one-pass kernel takes longer than a second pass.
-constexpr int64_t kMaxReversalBytes = 1024;
+constexpr int64_t kMaxReversalBytes = 4096;
 
 bool takes_one_pass(const Plan& plan, Algorithm algorithm) {
   return algorithm == Algorithm::kAuto && plan.bytes() > kMaxReversalBytes;
