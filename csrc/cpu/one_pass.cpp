@@ -26,7 +26,6 @@ namespace {
 
 // The strip being written, read and prefetched all fit in the L1 cache.
 constexpr int64_t kStripBytes = 8192;
-constexpr int64_t kLookaheadBytes = 4096;
 // Also the least width of the wider tower, so this keeps its strips long.
 constexpr int64_t kMaxSlideBytes = 16384;
 constexpr int64_t kShortLineBytes = 32768;
@@ -95,7 +94,6 @@ class OnePass {
     const int64_t item = mover_.item_bytes();
     const int64_t lap = mul_mod(cycles_.length, line_.shift, line_.size);
     strip_ = kStripBytes / item;
-    lookahead_ = std::max<int64_t>(kLookaheadBytes / item, 1);
     short_lines_ = line_.size * item <= kShortLineBytes;
     whole_lines_ = short_lines_ && cycles_.length > 2;
     if (whole_lines_) {
@@ -293,7 +291,7 @@ class OnePass {
     return {spot.line, whole_lines_ ? 0 : spot.position};
   }
 
-  // Prefetches a fixed distance down the stream of reads, which goes on with
+  // Prefetches one strip further down the stream of reads, which goes on with
   // the floor `to_next_source` bytes from this one.
   void move_floor(
       Spot to,
@@ -305,13 +303,13 @@ class OnePass {
       to = along(to, -from.position);
       from = rewound(from);
     }
-    const int64_t near = width <= strip_ ? 0 : width - lookahead_;
+    const int64_t near = std::max<int64_t>(width - strip_, 0);
     for (int64_t done = 0; done < width;) {
       const int64_t count = std::min(
           {(done < near ? near : width) - done,
            line_.size - to.position,
            line_.size - from.position});
-      const int64_t ahead = done < near ? lookahead_ * line_.stride
+      const int64_t ahead = done < near ? strip_ * line_.stride
                                         : to_next_source - near * line_.stride;
       char* target = address(to);
       char* source = address(from);
@@ -350,7 +348,6 @@ class OnePass {
   Cycles cycles_; // of lines
   std::array<Tower, 2> towers_{};
   int64_t strip_; // columns
-  int64_t lookahead_;
   bool short_lines_;
   bool whole_lines_; // short lines go round in one strip, however they slide
 };
