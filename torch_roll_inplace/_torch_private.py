@@ -61,3 +61,12 @@ def is_protected_view(tensor: torch.Tensor) -> bool:
 def script_as_operator(function: Callable[..., object], operator: str) -> None:
     """Make TorchScript compile calls to `function` as calls to `operator`."""
     _register_builtin(function, operator)
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )

@@ -1,0 +1,6 @@
+"""Shifted-window attention inside one buffer, a bounded chunk of windows at a time."""
+
+from ._convert import convert_
+from ._map import map_windows_
+
+__all__ = ["convert_", "map_windows_"]

@@ -1,0 +1,107 @@
+import itertools
+
+import pytest
+import torch
+import torch.nn.functional as F
+from helpers import allocations, refused
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torch_roll_inplace.swin import map_windows_
+
+
+def attend(windows, mask):
+    return F.scaled_dot_product_attention(windows, windows, windows.sin() + 1, mask)
+
+
+def window_by_window(x, windows, shifts):
+    """Pad, `torch.roll`, and visit each window in a loop."""
+    sizes, dims = x.shape[1:-1], tuple(range(1, x.dim() - 1))
+    pads = [-size % window for size, window in zip(sizes, windows, strict=True)]
+    padded = F.pad(x, [0, 0, *(side for pad in reversed(pads) for side in (0, pad))])
+    shifts = [s if size > w else 0 for size, w, s in zip(sizes, windows, shifts, strict=True)]
+    rolled = padded.roll([-s for s in shifts], dims)
+    coordinates = torch.meshgrid(*map(torch.arange, padded.shape[1:-1]), indexing="ij")
+    wrapped = (torch.stack(coordinates, -1) < torch.tensor(shifts))[None].to(x.device)
+    wrapped = wrapped.roll([-s for s in shifts], dims)
+    result = torch.empty_like(rolled)
+    for corner in itertools.product(*map(range, [0] * len(sizes), sizes, windows)):
+        index = (slice(None), *(slice(c, c + w) for c, w in zip(corner, windows, strict=True)))
+        sides = wrapped[index].flatten(1, -2)
+        mask = (sides[:, :, None] == sides[:, None]).all(-1)
+        result[index] = attend(rolled[index].flatten(1, -2), mask).view_as(rolled[index])
+    return result.roll(shifts, dims)[(slice(None), *map(slice, sizes))]
+
+
+@settings(max_examples=150)
+@given(data=st.data())
+def test_equals_a_loop_over_windows(device, data):
+    sizes = data.draw(st.lists(st.integers(1, 9), min_size=1, max_size=3))
+    windows = [data.draw(st.integers(2, 5)) for _ in sizes]
+    shifts = [data.draw(st.integers(0, window - 1)) for window in windows]
+    chunk_size = data.draw(st.none() | st.integers(1, 300))
+    shape = (data.draw(st.integers(1, 3)), *sizes, 3)
+    x = torch.randn(shape, dtype=torch.float64, device=device, requires_grad=True)
+    expected = window_by_window(x, windows, shifts)
+
+    with torch.no_grad():
+        buffer = x.clone()
+        assert map_windows_(buffer, windows, shifts, attend, chunk_size=chunk_size) is buffer
+    torch.testing.assert_close(buffer, expected)
+
+    actual = map_windows_(x.clone(), windows, shifts, attend, chunk_size=chunk_size)
+    torch.testing.assert_close(actual, expected)
+    grad = torch.randn_like(x)
+    torch.testing.assert_close(*(torch.autograd.grad(y, x, grad) for y in (actual, expected)))
+
+
+@torch.no_grad()
+def test_chunks_are_bounded_within_one_image():
+    x, seen = torch.randn(1, 61, 200, 32), []
+
+    def function(windows, mask):
+        seen.append(windows.shape[0] * windows.shape[1])
+        return windows + 1
+
+    expected = x + 1
+    with allocations() as sizes:
+        map_windows_(x, 4, 2, function, chunk_size=320)
+    assert torch.equal(x, expected)
+    assert max(seen) <= 320
+    assert sum(seen) == 64 * 200
+    assert max(sizes) <= 320 * 32 * 4
+
+
+def test_backward_repeats_random_draws_and_reaches_captured_parameters(device):
+    x = torch.ones(2, 8, 8, 4, device=device, requires_grad=True)
+    scale = torch.ones((), device=device, requires_grad=True)
+    y = map_windows_(x.clone(), 4, 1, lambda w, _: F.dropout(w, 0.5) * scale, chunk_size=16)
+    y.sum().backward()
+    assert 0 < y.count_nonzero() < y.numel()
+    assert torch.equal(x.grad, y)
+    assert scale.grad == y.sum()
+
+
+@pytest.mark.parametrize(
+    ("window", "shift", "options", "error", "match"),
+    [
+        ((4, 4, 4), 0, {}, ValueError, "2 spatial dims"),
+        (4, 4, {}, ValueError, "shift_size < window_size"),
+        (0, 0, {}, ValueError, "shift_size < window_size"),
+        (4.0, 0, {}, TypeError, "window_size"),
+        (4, 2, {"chunk_size": 0}, ValueError, "chunk_size"),
+    ],
+)
+def test_bad_arguments(window, shift, options, error, match):
+    x = torch.randn(1, 8, 8, 2)
+    with refused(x, error, match):
+        map_windows_(x, window, shift, attend, **options)
+
+
+@pytest.mark.parametrize("grad_mode", [False, True])
+def test_function_that_changes_the_shape(grad_mode):
+    x = torch.randn(1, 8, 8, 2)
+    original = x.clone()
+    with torch.set_grad_enabled(grad_mode), pytest.raises(ValueError, match="keep the windows"):
+        map_windows_(x, 4, 2, lambda windows, _: windows[..., :1])
+    assert torch.equal(x, original)

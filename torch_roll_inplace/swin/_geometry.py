@@ -1,0 +1,158 @@
+"""Cuts a shifted (batch, *spatial, channels) tensor into chunks of whole windows.
+
+Padding is never stored. A chunk inserts its share when it is partitioned into windows, and drops
+it when they are merged.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One spatial dim, in the coordinates that it has once rolled by `-shift`."""
+
+    size: int
+    window: int
+    shift: int
+    padding_start: int
+
+    @property
+    def windows(self) -> int:
+        return -(-self.size // self.window)
+
+    def unpadded(self, position: int) -> int:
+        """Return how many real tokens lie before a padded position."""
+        padding = self.windows * self.window - self.size
+        return position - min(max(position - self.padding_start, 0), padding)
+
+
+def swin_axes(sizes: Sequence[int], windows: Sequence[int], shifts: Sequence[int]) -> list[Axis]:
+    """Pad at the end and then roll, but leave unshifted a dim that fits in one window."""
+    axes = []
+    for size, window, shift in zip(sizes, windows, shifts, strict=True):
+        shift = shift if size > window else 0
+        axes.append(Axis(size, window, shift, padding_start=size - shift))
+    return axes
+
+
+@dataclass(frozen=True)
+class Span:
+    """The padded positions [start, stop) of an axis, which are whole windows."""
+
+    axis: Axis
+    start: int
+    stop: int
+
+    @property
+    def windows(self) -> int:
+        return (self.stop - self.start) // self.axis.window
+
+    @property
+    def tokens(self) -> slice:
+        return slice(self.axis.unpadded(self.start), self.axis.unpadded(self.stop))
+
+    @property
+    def padding(self) -> tuple[int, int]:
+        """Where in this span the padding starts, and how much there is."""
+        real = self.tokens.stop - self.tokens.start
+        return max(self.axis.padding_start - self.start, 0), self.stop - self.start - real
+
+    @property
+    def wrap(self) -> int:
+        """Where the tokens that were rolled round the edge start, relative to this span."""
+        return self.axis.windows * self.axis.window - self.axis.shift - self.start
+
+
+@dataclass(frozen=True)
+class Chunk:
+    samples: slice
+    spans: tuple[Span, ...]
+
+    @property
+    def index(self) -> tuple[slice, ...]:
+        return (self.samples, *(span.tokens for span in self.spans))
+
+    def partition(self, tokens: Tensor) -> Tensor:
+        """Turn this chunk's tokens into zero-padded (windows, tokens of a window, channels)."""
+        for dim, span in enumerate(self.spans, 1):
+            start, count = span.padding
+            if count:
+                before, after = tokens.tensor_split([start], dim)
+                zeros = tokens.new_zeros(*tokens.shape[:dim], count, *tokens.shape[dim + 1 :])
+                tokens = torch.cat([before, zeros, after], dim)
+        return self._windows_of(tokens)
+
+    def merge(self, windows: Tensor) -> Tensor:
+        """Undo `partition`."""
+        rank = len(self.spans)
+        counts = [span.windows for span in self.spans]
+        grid = windows.reshape(-1, *counts, *self.window_size, windows.shape[-1])
+        order = [dim for d in range(1, rank + 1) for dim in (d, d + rank)]
+        sizes = [span.stop - span.start for span in self.spans]
+        tokens = grid.permute(0, *order, -1).reshape(-1, *sizes, windows.shape[-1])
+        for dim, span in enumerate(self.spans, 1):
+            start, count = span.padding
+            if count:
+                before, _, after = tokens.tensor_split([start, start + count], dim)
+                tokens = torch.cat([before, after], dim)
+        return tokens
+
+    def mask(self, device: torch.device) -> Tensor | None:
+        """Return which tokens of each window may attend to which, or None if all may."""
+        sizes = [span.stop - span.start for span in self.spans]
+        cut = [d for d, span in enumerate(self.spans) if span.wrap < sizes[d]]
+        if not cut:
+            return None
+        samples = self.samples.stop - self.samples.start
+        regions = torch.zeros(samples, *sizes, 1, dtype=torch.int32, device=device)
+        for bit, d in enumerate(cut):
+            wrap = self.spans[d].wrap
+            regions.narrow(d + 1, wrap, sizes[d] - wrap).add_(1 << bit)
+        regions = self._windows_of(regions)
+        return regions == regions.mT
+
+    @property
+    def window_size(self) -> list[int]:
+        return [span.axis.window for span in self.spans]
+
+    def _windows_of(self, padded: Tensor) -> Tensor:
+        rank, channels = len(self.spans), padded.shape[-1]
+        split = [size for span in self.spans for size in (span.windows, span.axis.window)]
+        grid = padded.reshape(-1, *split, channels)
+        grid = grid.permute(0, *range(1, 2 * rank, 2), *range(2, 2 * rank + 1, 2), -1)
+        return grid.reshape(-1, math.prod(self.window_size), channels)
+
+
+class Tiling:
+    """Chunks of at most `chunk_size` tokens, or of one window if that is larger."""
+
+    def __init__(self, batch: int, axes: Sequence[Axis], chunk_size: int) -> None:
+        self.shifts = [axis.shift for axis in axes]
+        room = max(chunk_size // math.prod(axis.window for axis in axes), 1)
+        self._spans: list[list[Span]] = []
+        for axis in reversed(axes):
+            ranges = _even_ranges(axis.windows, room)
+            self._spans.insert(0, [Span(axis, a * axis.window, b * axis.window) for a, b in ranges])
+            room = max(room // axis.windows, 1)
+        self._samples = [slice(*bounds) for bounds in _even_ranges(batch, room)]
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Yield the chunks in row-major order."""
+        for samples, spans in itertools.product(self._samples, itertools.product(*self._spans)):
+            yield Chunk(samples, spans)
+
+    def split_sizes(self) -> list[list[int]]:
+        """Return the sizes of the chunks along the batch dim and each spatial dim."""
+        slices = [self._samples, *([span.tokens for span in spans] for spans in self._spans)]
+        return [[piece.stop - piece.start for piece in pieces] for pieces in slices]
+
+
+def _even_ranges(count: int, most: int) -> list[tuple[int, int]]:
+    parts = -(-count // most)
+    return [(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
