@@ -66,13 +66,14 @@ def seconds(calls: Mapping[str, Call], rounds: int, device: str = "cpu") -> dict
         wait()
         return (time.perf_counter() - begin) / repeats
 
-    repeats = {name: math.ceil(0.005 / min(timed(c, 1), timed(c, 1))) for name, c in calls.items()}
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds):
         for name, call in calls.items():
-            if not times[name] or times[name][-1] < 0.2:
-                call()  # so that each starts from the cache contents that it leaves itself
-            times[name].append(timed(call, repeats[name]))
+            elapsed = timed(call, 1)
+            if elapsed < 0.2:
+                # Time a short call again, now that the cache holds what that call leaves in it.
+                elapsed = timed(call, math.ceil(0.005 / min([elapsed, *times[name]])))
+            times[name].append(elapsed)
     return {name: statistics.median(values) for name, values in times.items()}
 
 

@@ -10,6 +10,8 @@ import torch
 
 ROOT = Path(__file__).resolve().parent.parent
 
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+
 DTYPES = [
     *(torch.bool, torch.uint8, torch.int8, torch.int16, torch.int32, torch.int64),
     *(torch.uint16, torch.uint32, torch.uint64, torch.float8_e4m3fn, torch.float8_e5m2),
@@ -94,9 +96,22 @@ def run_python(*arguments, **options):
     return run(sys.executable, *arguments, **options)
 
 
+def need(condition, what):
+    """Skip the test unless `condition` holds. CI has everything, so there it is a failure."""
+    if not condition:
+        (pytest.fail if os.environ.get("REQUIRE_TEST_TOOLS") else pytest.skip)(f"needs {what}")
+
+
 def need_tool(name):
-    """Return a program's path. Its absence skips the test, except in CI."""
     path = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    if path is None:
-        (pytest.fail if os.environ.get("REQUIRE_TEST_TOOLS") else pytest.skip)(f"needs {name}")
+    need(path is not None, name)
     return path
+
+
+def compile_native(directory, sources, *flags, compiler="g++", csrc=ROOT / "csrc"):
+    """Build a program from `sources` and csrc/core, with no torch."""
+    program = directory / "program"
+    sources = [*sources, *csrc.glob("core/*.cpp")]
+    warnings = ["-Wall", "-Wextra", "-Werror"]
+    run(need_tool(compiler), "-std=c++20", *warnings, *flags, f"-I{csrc}", *sources, "-o", program)
+    return program
