@@ -51,6 +51,8 @@ def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -
 
 
 class BuildWithOptionalCuda(BuildExtension):
+    compiler: Any  # a name, which `run` replaces by an object
+
     def run(self) -> None:
         compiler_name = self.compiler
         try:

@@ -89,5 +89,7 @@ def random_case(rng: random.Random) -> Case:
 
 def _random_shift(rng: random.Random, size: int) -> int:
     small = rng.randint(1, 8)
-    shift = rng.choice([small, -small, size // 2, size // 2 + small, *rng.choices(range(size), k=2)])
+    shift = rng.choice(
+        [small, -small, size // 2, size // 2 + small, *rng.choices(range(size), k=2)]
+    )
     return shift if shift % size else 1

@@ -54,7 +54,9 @@ def require(condition: bool, name: str) -> None:
         sys.exit(f"wrong result: {name}")
 
 
-def seconds(calls: Mapping[str, Call], rounds: int, device: str = "cpu") -> dict[str, float]:
+def seconds(
+    calls: Mapping[str, Call], rounds: int, device: str = "cpu", repeat_short_calls: bool = True
+) -> dict[str, float]:
     """Return the median time of each call. They take turns, so that drift hits all alike."""
     wait = torch.cuda.synchronize if device == "cuda" else lambda: None
 
@@ -70,14 +72,21 @@ def seconds(calls: Mapping[str, Call], rounds: int, device: str = "cpu") -> dict
     for _ in range(rounds):
         for name, call in calls.items():
             elapsed = timed(call, 1)
-            if elapsed < 0.2:
+            if repeat_short_calls and elapsed < 0.2:
                 # Time a short call again, now that the cache holds what that call leaves in it.
                 elapsed = timed(call, math.ceil(0.005 / min([elapsed, *times[name]])))
             times[name].append(elapsed)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def limit(x: Tensor) -> Call:
+def relative_times(x: Tensor, calls: Mapping[str, Call], rounds: int) -> Row:
+    """Return the limit on `x`, and the time of each call as a multiple of it."""
+    times = seconds({"limit": _limit(x), **calls}, rounds, x.device.type)
+    limit = times.pop("limit")
+    return {"limit ms": limit * 1e3, **{name: time / limit for name, time in times.items()}}
+
+
+def _limit(x: Tensor) -> Call:
     """Return the fastest in-place elementwise op on `x`: one read and one write of each byte."""
     candidates: dict[str, Call] = {"neg": x.neg_}
     if x.itemsize in INTEGERS:

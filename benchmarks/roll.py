@@ -51,19 +51,13 @@ def peer_rolls(x: Tensor, case: Case) -> dict[str, Call]:
     return calls
 
 
-def relative_times(x: Tensor, calls: dict[str, Call], options: argparse.Namespace) -> Row:
-    times = harness.seconds({"limit": harness.limit(x), **calls}, options.rounds, options.device)
-    limit = times.pop("limit")
-    return {"limit ms": limit * 1e3, **{name: time / limit for name, time in times.items()}}
-
-
 def measure_cold(case: Case, options: argparse.Namespace) -> Row:
     """Extra memory, and torch.roll as most programs see it, with page faults on its output."""
     x = case.make(options.device)
     calls = checked_rolls(x, case) | peer_rolls(x, case)
     memory = {name: harness.extra_memory(call, options.device) for name, call in calls.items()}
     return {
-        COLD: relative_times(x, {COLD: calls["torch.roll"]}, options)[COLD],
+        COLD: harness.relative_times(x, {COLD: calls["torch.roll"]}, options.rounds)[COLD],
         "extra memory": {name: size / x.nbytes for name, size in memory.items()},
     }
 
@@ -71,7 +65,7 @@ def measure_cold(case: Case, options: argparse.Namespace) -> Row:
 def measure_warm(case: Case, options: argparse.Namespace) -> Row:
     x = case.make(options.device)
     calls = checked_rolls(x, case) | (peer_rolls(x, case) if options.peers else {})
-    return relative_times(x, calls, options)
+    return harness.relative_times(x, calls, options.rounds)
 
 
 def summarise(rows: list[Row]) -> None:

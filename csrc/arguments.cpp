@@ -20,7 +20,8 @@ void check_no_self_overlap(const View& view) {
   const Overlap overlap = self_overlap(view);
   if (overlap != Overlap::kNo) {
     fail(
-        "unsupported operation: more than one element of the written-to tensor ",
+        "unsupported operation: more than one element of the written-to "
+        "tensor ",
         overlap == Overlap::kYes ? "refers" : "may refer",
         " to a single memory location. Clone it before rolling it in place.");
   }

@@ -25,7 +25,10 @@ int64_t wrap_dim(int64_t dim, int64_t ndim);
 
 View view_of(const Tensor& tensor);
 
-std::vector<Plan> checked_plans(View view, const Ints& shifts, const Ints& dims);
+std::vector<Plan> checked_plans(
+    View view,
+    const Ints& shifts,
+    const Ints& dims);
 
 // Empty when there is nothing to move.
 std::optional<LinesPlan> checked_lines_plan(

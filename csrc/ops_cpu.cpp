@@ -28,7 +28,8 @@ void roll(
     const Ints& shifts,
     const std::optional<Ints>& dims,
     bool reversal) {
-  const auto plans = checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+  const auto plans =
+      checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
   if (!plans.empty()) {
     cpu::roll(
         writable_bytes(self), plans, algorithm_for(reversal), torch_workers());

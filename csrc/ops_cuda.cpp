@@ -22,7 +22,8 @@ void roll(
     const Ints& shifts,
     const std::optional<Ints>& dims,
     bool reversal) {
-  const auto plans = checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+  const auto plans =
+      checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
   if (!plans.empty()) {
     const DeviceGuard guard(self.get_device_index());
     cuda::roll(

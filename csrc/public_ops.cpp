@@ -62,7 +62,8 @@ Tensor roll_(
         "aten::roll", self, shifts, every_dim ? all_dims(self) : dims);
     return call<Tensor>("aten::copy_", self, rolled, false);
   }
-  call("torch_roll_inplace::_roll", self, shifts, std::optional(dims), reversal);
+  call(
+      "torch_roll_inplace::_roll", self, shifts, std::optional(dims), reversal);
   return self;
 }
 

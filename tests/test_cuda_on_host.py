@@ -107,4 +107,6 @@ def test_nvcc_builds_every_architecture_without_spills(tmp_path):
 @pytest.mark.parametrize("name", ["roll_", "_roll", "_roll_each"])
 def test_cuda_key_has_our_kernel(name):
     need(_library.WHY_NO_CUDA is None, f"a CUDA build, but {_library.WHY_NO_CUDA}")
-    assert re.search(r"^CUDA: registered at", torch._C._dispatch_dump(f"torch_roll_inplace::{name}"), re.M)
+    assert re.search(
+        r"^CUDA: registered at", torch._C._dispatch_dump(f"torch_roll_inplace::{name}"), re.M
+    )

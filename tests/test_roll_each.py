@@ -109,7 +109,7 @@ def test_changing_shifts_before_backward(compiled):
     try:
         (gradient,) = torch.autograd.grad(y, x, y)
     except RuntimeError as error:
-        assert compiled  # noqa: PT017 (the compiler may save the original, and then notices)
+        assert compiled
         assert "modified by an inplace operation" in str(error)  # noqa: PT017
     else:
         assert torch.equal(gradient, x)

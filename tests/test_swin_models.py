@@ -103,7 +103,9 @@ def test_autocast(kind, device):
     model, x = (part.to(device, torch.float32) for part in build(kind, (9, 14)))
     exact, chunked = outputs_and_gradients(model, x), converted(model)
     autocast = torch.autocast(device, torch.bfloat16)
-    stock, ours = (outputs_and_gradients(autocast_forward(m, autocast), x) for m in (model, chunked))
+    stock, ours = (
+        outputs_and_gradients(autocast_forward(m, autocast), x) for m in (model, chunked)
+    )
     with autocast, torch.no_grad():
         torch.testing.assert_close(chunked(x), ours[0])
 

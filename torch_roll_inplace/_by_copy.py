@@ -45,7 +45,7 @@ def warn_no_kernel(device: str) -> None:
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints) -> None:
     if not exporting_to_onnx():
-        _assign(input, input.roll(shifts, dims))
+        _assign(input, input.roll(tuple(shifts), tuple(dims)))
         return
     # ONNX exporters mistranslate aten::roll unless the shift is a constant within the dim.
     rolled = input if dims else input.flatten()

@@ -91,7 +91,9 @@ class ShardedRoll:
         _connect(group, self._local.device)
         plan = plan_shard(tuple(sizes), shift, shard)
         for exchange in plan.exchanges:
-            _exchange(self._local.narrow(dim, exchange.start, exchange.rows), exchange, ranks, group)
+            _exchange(
+                self._local.narrow(dim, exchange.start, exchange.rows), exchange, ranks, group
+            )
         for rotation in plan.rotations:
             rows = self._local.narrow(dim, rotation.start, rotation.rows)
             _api.roll_(rows, rotation.shift, dim, algorithm=algorithm)

@@ -99,7 +99,9 @@ def _consume(queue: deque[_Rows], count: int) -> None:
     piece = queue.popleft()
     if piece.count > count:
         queue.appendleft(
-            _Rows(piece.start + count, piece.count - count, piece.target, piece.target_start + count)
+            _Rows(
+                piece.start + count, piece.count - count, piece.target, piece.target_start + count
+            )
         )
 
 

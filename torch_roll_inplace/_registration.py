@@ -59,7 +59,12 @@ def _fallback_roll_each(input: Tensor, shifts: Tensor, dim: int, inverse: bool) 
 
 
 def _vmap_roll(
-    info: Any, in_dims: tuple[int, ...], input: Tensor, shifts: Ints, dims: Ints | None, reversal: bool
+    info: Any,
+    in_dims: tuple[int, ...],
+    input: Tensor,
+    shifts: Ints,
+    dims: Ints | None,
+    reversal: bool,
 ) -> tuple[None, None]:
     batch = input.movedim(in_dims[0], 0)
     if dims:

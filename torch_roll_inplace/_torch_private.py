@@ -11,7 +11,7 @@ from torch.jit._builtins import _register_builtin
 
 functorch_is_active: Callable[[], bool] = torch._C._are_functorch_transforms_active
 is_tracing: Callable[[], bool] = torch._C._is_tracing
-share_storage: Callable[[torch.Tensor, torch.Tensor], bool] = torch._C._is_alias_of
+share_storage: Callable[[torch.Tensor, torch.Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
 _increment_version = torch._C._increment_version
 
 
@@ -54,8 +54,8 @@ def is_protected_view(tensor: torch.Tensor) -> bool:
     if base is None:
         return False
     autograd = torch._C._autograd
-    creation = autograd._get_creation_meta(tensor)  # type: ignore[attr-defined]
-    return base.is_leaf or creation != autograd.CreationMeta.DEFAULT  # type: ignore[attr-defined]
+    creation = autograd._get_creation_meta(tensor)
+    return base.is_leaf or creation != autograd.CreationMeta.DEFAULT
 
 
 def script_as_operator(function: Callable[..., object], operator: str) -> None:

@@ -40,9 +40,8 @@ class Reversal {
   // while it is in cache. Shared slices need a barrier between the stages.
   void run_both_stages(char* data, const Workers& workers) const {
     for (const Stage stage : {Stage::kWhole, Stage::kBlocks}) {
-      workers.run([&](Share share) {
-        visit({data, data}, 0, share, {stage, true});
-      });
+      workers.run(
+          [&](Share share) { visit({data, data}, 0, share, {stage, true}); });
     }
   }
 

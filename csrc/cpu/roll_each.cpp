@@ -74,8 +74,7 @@ class LineRoller {
     }
     const int64_t kept = size - shift;
     loops_.copy({scratch, line, size, width, stride}, width, 0);
-    loops_.copy(
-        {line, scratch + kept * width, shift, stride, width}, width, 0);
+    loops_.copy({line, scratch + kept * width, shift, stride, width}, width, 0);
     loops_.copy(
         {line + shift * stride, scratch, kept, stride, width}, width, 0);
   }

@@ -22,7 +22,9 @@ void on_threads(int64_t count, const std::function<void(int64_t)>& task) {
 }
 
 // The extreme schedules, which real threads seldom take.
-void in_shuffled_order(int64_t count, const std::function<void(int64_t)>& task) {
+void in_shuffled_order(
+    int64_t count,
+    const std::function<void(int64_t)>& task) {
   static Random random(0);
   std::vector<int64_t> order(count);
   std::iota(order.begin(), order.end(), 0);

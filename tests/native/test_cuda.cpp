@@ -43,7 +43,8 @@ void test_random_problems(int64_t problems) {
   for (int64_t seed = 0; seed < problems; ++seed) {
     Random random(seed);
     test_divider(random);
-    const View view = random_view(random, random.pick({300, 4000, 30000}), false);
+    const View view =
+        random_view(random, random.pick({300, 4000, 30000}), false);
     Memory memory(random, view, random.pick({0, 0, 0, 0, 0, 1, 2, 4, 8}));
     SimulatedGpu gpu(memory.bytes, false);
     cuda::Launcher launcher(gpu, random_limits(random));
@@ -56,7 +57,8 @@ void test_random_problems(int64_t problems) {
     const auto expected =
         flat ? memory.rolled_flat(view, shift) : memory.rolled(view);
     const Algorithm algorithm = algorithm_for(random.one_in(3));
-    for (const Plan& plan : flat ? plan_flat_roll(view, shift) : plan_roll(view)) {
+    for (const Plan& plan :
+         flat ? plan_flat_roll(view, shift) : plan_roll(view)) {
       gpu.traffic = {};
       launcher.roll(memory.data(), plan, algorithm);
       expect(
@@ -135,7 +137,10 @@ void print_traffic(const std::vector<std::string>& args) {
   const std::vector<char> expected = memory.rolled(view);
   SimulatedGpu gpu(memory.bytes, true);
   cuda::Launcher(gpu, limits)
-      .roll(memory.data(), plan_roll(view).at(0), algorithm_for(args[1] != "auto"));
+      .roll(
+          memory.data(),
+          plan_roll(view).at(0),
+          algorithm_for(args[1] != "auto"));
   expect(memory.bytes == expected, "wrong result for " + describe(view));
 
   const Traffic& traffic = gpu.traffic;

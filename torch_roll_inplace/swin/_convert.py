@@ -4,7 +4,7 @@ import importlib
 import sys
 import warnings
 from types import ModuleType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import nn
 
@@ -59,7 +59,7 @@ def convert_(model: Model, *, chunk_size: int | None = None) -> Model:
     return model
 
 
-def _obstacle(block: nn.Module, adapter: ModuleType) -> str | None:
+def _obstacle(block: Any, adapter: ModuleType) -> str | None:
     if type(block) not in (*adapter.CONVERSIONS, *adapter.CONVERSIONS.values()):
         return f"is a subclass ({type(block).__name__})"
     if "forward" in vars(block) or "forward" in vars(block.attn):

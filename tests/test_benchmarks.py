@@ -1,0 +1,22 @@
+"""The main benchmark runs and reports. Nothing here asserts a time."""
+
+import json
+
+import pytest
+from helpers import ROOT, run_python
+
+
+def test_filter_json_and_chart(tmp_path):
+    pytest.importorskip("matplotlib")
+    results, chart = tmp_path / "results.json", tmp_path / "chart.svg"
+    options = ["--filter", "one image", "--rounds", 1, "--threads", 1]
+    output = run_python(ROOT / "benchmarks/roll.py", *options, "--json", results, "--chart", chart)
+    assert "[1/1] swin, one image" in output.stdout
+    (row,) = json.loads(results.read_text())["rows"]
+    assert {"auto", "reversal", "torch.roll", "compiled", "numpy.roll"} <= set(row)
+    assert "swin, one image" in chart.read_text()
+
+
+def test_sweep():
+    options = ["--sweep", 3, "--rounds", 1, "--threads", 1]
+    assert run_python(ROOT / "benchmarks/roll.py", *options).stdout.count(" along ") == 2 * 3

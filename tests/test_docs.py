@@ -1,0 +1,33 @@
+"""Runs the Python examples of the manual. Those of one page share their variables."""
+
+import re
+
+import pytest
+from helpers import ROOT, run_python
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def examples(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+
+
+@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+def test_examples_run(page, tmp_path):
+    code = examples(page)
+    assert "assert" in code
+    for module in ("torchvision", "onnxruntime"):
+        if module in code:
+            pytest.importorskip(module)
+    (tmp_path / "example.py").write_text(code)
+    launcher = []
+    if "torchrun" in page.read_text():
+        launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
+        launcher += ["--local-addr=127.0.0.1"]
+    run_python(*launcher, "example.py", cwd=tmp_path, env={"GLOO_SOCKET_IFNAME": "lo"})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_resolve(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
