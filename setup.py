@@ -51,19 +51,22 @@ def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -
 
 
 class BuildWithOptionalCuda(BuildExtension):
-    compiler: Any  # a name, which `run` replaces by an object
-
     def run(self) -> None:
-        compiler_name = self.compiler
+        options = vars(self).copy()  # a run changes some, and a failed one leaves them so
         try:
             super().run()
         except Exception as error:
             if len(self.extensions) == 1:
                 raise
             give_up_on_cuda(f"the build with CUDA failed: {error}")
-            self.compiler = compiler_name
+            vars(self).update(options)
             del self.extensions[1:]
             super().run()
+        if len(self.extensions) == 1:
+            # An earlier build may have left one beside the CPU library.
+            cpu_library = Path(self.get_ext_fullpath(self.extensions[0].name))
+            for stale in cpu_library.parent.glob("_C_cuda*.so"):
+                stale.unlink()
 
 
 libraries = [library(CppExtension, "_C", "cpu/*.cpp", "ops_cpu.cpp", "queries.cpp", "schemas.cpp")]

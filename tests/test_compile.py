@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from helpers import allocations
@@ -41,6 +42,13 @@ def test_changing_shift_does_not_recompile(roll):
         assert torch.equal(y, (x * 2).roll(shift, 0))
         assert torch.equal(torch.autograd.grad(y, x, y)[0], 4 * x)
     assert counter.frame_count == 1
+
+
+@both_spellings
+@pytest.mark.parametrize("shift", [np.int64(2), torch.tensor(2)], ids=["numpy", "tensor"])
+def test_shift_that_is_not_a_python_int(roll, shift):
+    step = torch.compile(lambda x: roll(x * 2, shift, 0), backend="aot_eager", fullgraph=True)
+    assert step(torch.arange(3)).tolist() == [2, 4, 0]
 
 
 @both_spellings

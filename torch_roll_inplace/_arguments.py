@@ -37,6 +37,8 @@ def parse_ints(value: Any, name: str) -> Ints:
 def parse_int(value: Any, name: str) -> Any:
     if isinstance(value, torch.SymInt):
         return value
+    if torch.compiler.is_dynamo_compiling() and type(value).__module__ == "numpy":
+        value = torch.as_tensor(value)  # which is how Dynamo represents it anyway
     if isinstance(value, Tensor):
         if value.numel() != 1 or value.is_floating_point() or value.is_complex():
             raise TypeError(

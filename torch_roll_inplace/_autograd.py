@@ -27,7 +27,7 @@ def tracked_roll(input: Tensor, shifts: Tensor | None, roll: Roll) -> Iterator[N
         # A copy, so that nothing done to `shifts` later can change the gradient.
         _InPlaceRoll.apply(input, None if shifts is None else shifts.clone(), roll)
         yield
-        if needs_grad and _torch_private.is_traced_for_compile(input):
+        if needs_grad and _torch_private.may_be_input_of_compiled_graph(input):
             # A compiled function forgets that an output is its input if a custom Function was
             # the last to touch it. The compiler drops this no-op again.
             input.copy_(input)

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import Partial, Replicate, Shard
 
-from . import _api, _arguments
+from . import _api, _arguments, _torch_private
 from ._arguments import Ints
 from ._exchange_plan import Exchange, plan_shard
 
@@ -23,7 +23,10 @@ class ShardedRoll:
     """Construction makes every check, from metadata that all ranks share. `run` moves the data."""
 
     def __init__(self, input: Any, shifts: Ints, dims: Ints) -> None:
-        if torch.compiler.is_compiling():
+        with torch.no_grad():
+            local = input.to_local()
+        if torch.compiler.is_compiling() or _torch_private.is_fake(local):
+            # torch.compile answers this error with a graph break.
             raise NotImplementedError("rolling a DTensor in place cannot be compiled or exported")
         for placement in input.placements:
             if type(placement) not in (Shard, Replicate, Partial):
@@ -48,8 +51,6 @@ class ShardedRoll:
                 "cannot roll a dim that is sharded over several mesh dims unless the mesh has "
                 "every rank"
             )
-        with torch.no_grad():
-            local = input.to_local()
         # The result of a collective may still be in flight.
         self._local: Tensor = local.wait() if hasattr(local, "wait") else local
         _arguments.check_no_self_overlap(self._local)

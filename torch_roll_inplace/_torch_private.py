@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import torch
 from torch._C import _functorch
+from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 from torch.jit._builtins import _register_builtin
@@ -44,8 +45,12 @@ def is_functionalizing() -> bool:
     )
 
 
-def is_traced_for_compile(tensor: torch.Tensor) -> bool:
-    return isinstance(tensor, FunctionalTensor)
+def is_fake(tensor: torch.Tensor) -> bool:
+    return isinstance(tensor, (FakeTensor, FunctionalTensor))
+
+
+def may_be_input_of_compiled_graph(tensor: torch.Tensor) -> bool:
+    return isinstance(tensor, FunctionalTensor) and tensor._base is None
 
 
 def is_protected_view(tensor: torch.Tensor) -> bool:

@@ -194,8 +194,8 @@ class Launcher {
   void launch(const Kernel& kernel) {
     static_assert(sizeof(Kernel) <= 4096, "CUDA's limit on kernel parameters");
     static_assert(std::is_trivially_copyable_v<Kernel>);
-    const auto needed =
-        static_cast<int64_t>((kernel.items - 1) / kThreadsPerBlock + 1);
+    const int64_t needed =
+        (static_cast<int64_t>(kernel.items) - 1) / kThreadsPerBlock + 1;
     device_.launch(
         kernel, static_cast<unsigned>(std::min(needed, limits_.max_blocks)));
   }

@@ -45,6 +45,7 @@ class SimulatedGpu {
     Lane(const Lane& other) {
       *this = other;
     }
+    // NOLINTNEXTLINE(bugprone-unhandled-self-assignment)
     Lane& operator=(const Lane& other) {
       running->on_access(other.bytes, kBytes, false);
       running->on_access(bytes, kBytes, true);
