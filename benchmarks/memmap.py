@@ -32,8 +32,9 @@ def main() -> None:
         grid.flush()
 
         # The kernel keeps no high-water mark of anonymous memory alone, so it is sampled.
-        before = peak = _memory.status_bytes("RssAnon")
         with ThreadPoolExecutor(1) as pool:
+            pool.submit(roll_, np.zeros(1 << 20), 1).result()  # starts the threads
+            before = peak = _memory.status_bytes("RssAnon")
             begin = time.perf_counter()
             rolling = pool.submit(roll_, grid, SHIFTS, (0, 1))
             while not rolling.done():

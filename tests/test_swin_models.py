@@ -237,9 +237,9 @@ def stock_block(cls=image.SwinTransformerBlock, **options):
     return cls(8, 2, [4, 4], [2, 2], **options)
 
 
-def patched_block():
+def patched_block(name, value):
     block = stock_block()
-    block.forward = torch.neg
+    setattr(block, name, value)
     return block
 
 
@@ -249,7 +249,8 @@ def patched_block():
         (lambda: stock_block(OwnForward), "subclass"),
         (lambda: stock_block(attn_layer=OwnAttention), "own attention"),
         (lambda: stock_block(norm_layer=nn.BatchNorm2d), "norm layers"),
-        (patched_block, "forward replaced"),
+        (lambda: patched_block("mlp", nn.Conv2d(8, 8, 3)), "MLP"),
+        (lambda: patched_block("forward", torch.neg), "forward replaced"),
     ],
 )
 def test_customised_blocks_are_never_silently_converted(make, match):

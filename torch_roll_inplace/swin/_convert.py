@@ -64,8 +64,8 @@ def _obstacle(block: Any, adapter: ModuleType) -> str | None:
         return f"is a subclass ({type(block).__name__})"
     if "forward" in vars(block) or "forward" in vars(block.attn):
         return "has had its forward replaced"
-    if not adapter.has_known_attention(block):
-        return f"has its own attention ({type(block.attn).__name__})"
+    if not adapter.has_stock_layers(block):
+        return "has its own attention or MLP"
     if not _block.has_per_token_norms(block):
         return "has norm layers that may mix tokens"
     return None

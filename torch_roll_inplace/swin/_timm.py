@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from timm.layers import Mlp
 from timm.models import swin_transformer as stock
 from torch import Tensor
 
@@ -23,8 +24,8 @@ class ChunkedSwinBlock(stock.SwinTransformerBlock):
 CONVERSIONS = {stock.SwinTransformerBlock: ChunkedSwinBlock}
 
 
-def has_known_attention(block: Any) -> bool:
-    return type(block.attn) is stock.WindowAttention
+def has_stock_layers(block: Any) -> bool:
+    return type(block.attn) is stock.WindowAttention and type(block.mlp) is Mlp
 
 
 def _run(block: Any, x: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torchvision.models import swin_transformer as image
 from torchvision.models.video import swin_transformer as video
+from torchvision.ops import MLP
 
 from . import _block
 from ._geometry import swin_axes
@@ -43,8 +44,8 @@ CONVERSIONS = {
 }
 
 
-def has_known_attention(block: Any) -> bool:
-    return type(block.attn) in _ATTENTIONS
+def has_stock_layers(block: Any) -> bool:
+    return type(block.attn) in _ATTENTIONS and type(block.mlp) is MLP
 
 
 def _run(block: Any, x: Tensor, post_norm: bool) -> Tensor:
