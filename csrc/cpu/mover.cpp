@@ -10,6 +10,8 @@ namespace {
 
 // A loop over fewer rows than this does not pay for its call.
 constexpr int64_t kMinLoopRows = 16;
+constexpr int64_t kMaxPackedRow = 32;
+constexpr int64_t kMinPackingGain = 4;
 
 struct Axis {
   int64_t size;
@@ -55,23 +57,38 @@ struct StridedCopy {
 } // namespace
 
 Mover::Mover(const Dims& dims, int line) : item_stride_(dims[line].stride) {
-  bool gapless = true;
-  for (int d = dims.size() - 1; d > line; --d) {
-    gapless = gapless && dims[d].stride == item_bytes_;
-    item_bytes_ *= dims[d].size;
-  }
+  Dims unshifted;
   for (int d = line + 1; d < dims.size(); ++d) {
     item_dims_.push_back(dims[d]);
+    unshifted.push_back({dims[d].size, dims[d].stride, 0});
+    item_bytes_ *= dims[d].size;
   }
-  // A plan has merged away the un-rolled dims of a gapless item.
-  by_dims_ = !is_plain() && gapless && item_stride_ == item_bytes_ &&
-      dims.back().size <= WrapMask::kMaxRow;
-  for (int i = 0; by_dims_ && i < item_dims_.size(); ++i) {
-    const Dim& dim = item_dims_[item_dims_.size() - 1 - i];
-    if (dim.size * dim.stride <= WrapMask::kMaxRow) {
-      masks_[i].set(dim.size * dim.stride, dim.shift * dim.stride);
+  if (is_plain()) {
+    return;
+  }
+  unrolled_dims_ = split_into_lanes(make_plan(0, 1, unshifted), 1);
+  const int64_t gapless_bytes = unrolled_dims_.back().size;
+  has_gaps_ = gapless_bytes < item_stride_;
+
+  // Packing is worth two more copies only if it makes tiny rows much longer.
+  const Dim& row = dims.back();
+  const bool in_steps = has_gaps_
+      ? row.size < kMaxPackedRow && gapless_bytes >= kMinPackingGain * row.size
+      : row.size <= WrapMask::kMaxRow;
+  if (!in_steps) {
+    return;
+  }
+  int64_t stride = 1;
+  for (int d = dims.size() - 1; d > line; stride *= dims[d--].size) {
+    if (dims[d].shift != 0) {
+      const Dim bytes{dims[d].size * stride, 1, dims[d].shift * stride};
+      if (bytes.size <= WrapMask::kMaxRow) {
+        masks_[rolls_.size()].set(bytes.size, bytes.shift);
+      }
+      rolls_.push_back(bytes);
     }
   }
+  steps_ = rolls_.size() + (has_gaps_ ? 2 : 0);
 }
 
 void Mover::move(const Run& run) const {
@@ -107,37 +124,32 @@ void Mover::restore(const Run& run) const {
 }
 
 void Mover::transfer(const Run& run, Route route) const {
-  const int dims = item_dims_.size();
-  if (!is_plain() && !by_dims_) {
-    copy_strided(run, route);
-  } else if (is_plain() || (route == Route::kSave && dims == 1)) {
+  if (is_plain() || (route == Route::kSave && steps_ == 1)) {
     loops_.copy(
         {run.to, run.from, 1, 0, 0, run.ahead}, run.count * item_bytes_, 0);
+  } else if (steps_ == 0) {
+    copy_strided(
+        run, route, route == Route::kSave ? unrolled_dims_ : item_dims_);
   } else {
-    // Saving rolls all dims but the last, which spares a copy.
-    copy_by_dims(
-        run,
-        route == Route::kRestore ? dims - 1 : 0,
-        route == Route::kSave ? dims - 1 : dims);
+    copy_in_steps(run, route);
   }
 }
 
-void Mover::copy_strided(const Run& run, Route route) const {
-  const bool saving = route == Route::kSave;
-  const Dim& row = item_dims_.back();
-  StridedCopy copy{loops_, {}, row.size, saving ? 0 : row.shift, run.ahead};
+void Mover::copy_strided(const Run& run, Route route, const Dims& dims) const {
+  const Dim& row = dims.back();
+  StridedCopy copy{loops_, {}, row.size, row.shift, run.ahead};
   const auto add_axis = [&](const Dim& dim, int64_t packed_stride) {
     copy.axes.push_back(
         {dim.size,
-         saving ? 0 : dim.shift,
-         saving ? packed_stride : dim.stride,
+         dim.shift,
+         route == Route::kSave ? packed_stride : dim.stride,
          route == Route::kRestore ? packed_stride : dim.stride});
   };
   int64_t packed_stride = item_bytes_;
   add_axis({run.count, item_stride_, 0}, packed_stride);
-  for (int d = 0; d < item_dims_.size() - 1; ++d) {
-    packed_stride /= item_dims_[d].size;
-    add_axis(item_dims_[d], packed_stride);
+  for (int d = 0; d < dims.size() - 1; ++d) {
+    packed_stride /= dims[d].size;
+    add_axis(dims[d], packed_stride);
   }
   if (copy.axes.back().size < kMinLoopRows) {
     Axis* longest = std::max_element(
@@ -149,33 +161,44 @@ void Mover::copy_strided(const Run& run, Route route) const {
   copy.run(run.to, run.from, 0);
 }
 
-// Rolls item dims [first, end), bouncing between the halves of `run.temp`.
-void Mover::copy_by_dims(const Run& run, int first, int end) const {
+// Bounces between the halves of `run.temp`. Saving takes all steps but the last
+// and restoring takes that one, which spares a copy.
+void Mover::copy_in_steps(const Run& run, Route route) const {
   constexpr int64_t kHalf = kTempBytes / 2;
-  const int64_t batch = end - first == 1 ? run.count : kHalf / item_bytes_;
+  const int first = route == Route::kRestore ? steps_ - 1 : 0;
+  const int last = route == Route::kSave ? steps_ - 2 : steps_ - 1;
+  const int64_t to_stride = route == Route::kSave ? item_bytes_ : item_stride_;
+  const int64_t from_stride =
+      route == Route::kRestore ? item_bytes_ : item_stride_;
+  const int64_t batch = first == last ? run.count : kHalf / item_bytes_;
   for (int64_t done = 0; done < run.count; done += batch) {
     const int64_t count = std::min(batch, run.count - done);
-    char* from = run.from + done * item_bytes_;
-    for (int d = first; d < end - 1; ++d) {
-      char* to = run.temp + d % 2 * std::min(kHalf, run.count * item_bytes_);
-      copy_rolling_dim({to, from, count, 0, nullptr}, d);
+    char* from = run.from + done * from_stride;
+    for (int step = first; step < last; ++step) {
+      char* to = run.temp + step % 2 * std::min(kHalf, run.count * item_bytes_);
+      take_step({to, from, count, 0, nullptr}, step);
       from = to;
     }
-    copy_rolling_dim(
-        {run.to + done * item_bytes_, from, count, run.ahead, nullptr},
-        end - 1);
+    take_step(
+        {run.to + done * to_stride, from, count, run.ahead, nullptr}, last);
   }
 }
 
-void Mover::copy_rolling_dim(const Run& run, int dim) const {
-  const Dim& rolled = item_dims_[dim];
-  const int64_t row = rolled.size * rolled.stride;
+void Mover::take_step(const Run& run, int step) const {
+  if (has_gaps_ && (step == 0 || step == steps_ - 1)) {
+    copy_strided(
+        run, step == 0 ? Route::kSave : Route::kRestore, unrolled_dims_);
+    return;
+  }
+  // Outermost first, so that the last step is a blend, which prefetches evenly.
+  const int dim = rolls_.size() - 1 - (has_gaps_ ? step - 1 : step);
+  const int64_t row = rolls_[dim].size;
   const RowPairs rows{
       run.to, run.from, run.count * (item_bytes_ / row), row, row, run.ahead};
   if (row <= WrapMask::kMaxRow) {
-    loops_.copy_packed(rows, masks_[item_dims_.size() - 1 - dim]);
+    loops_.copy_packed(rows, masks_[dim]);
   } else {
-    loops_.copy(rows, row, rolled.shift * rolled.stride);
+    loops_.copy(rows, row, rolls_[dim].shift);
   }
 }
 

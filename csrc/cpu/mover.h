@@ -50,18 +50,22 @@ class Mover {
   }
 
   void transfer(const Run& run, Route route) const;
-  void copy_strided(const Run& run, Route route) const;
-  void copy_by_dims(const Run& run, int first, int end) const;
-  void copy_rolling_dim(const Run& run, int dim) const;
+  void copy_strided(const Run& run, Route route, const Dims& dims) const;
+  void copy_in_steps(const Run& run, Route route) const;
+  void take_step(const Run& run, int step) const;
 
   const Loops& loops_ = loops();
   Dims item_dims_;
   int64_t item_stride_;
   int64_t item_bytes_ = 1;
-  // Gapless items with short rows are rolled one dim at a time, as blends.
-  bool by_dims_ = false;
-  // For the innermost dims, inside out. Each has at least twice the bytes of
-  // the one before, so no more than this many are short enough for a mask.
+  Dims unrolled_dims_; // the same bytes with no shifts, so in longer rows
+  bool has_gaps_ = false;
+  // Items with short rows are rolled in steps, one dim at a time, as blends.
+  // Those with gaps are packed in a step before and unpacked in one after.
+  int steps_ = 0;
+  Dims rolls_; // the rolled dims of a packed item, inside out, as rows of bytes
+  // Each roll has at least twice the bytes of the one before, so no more than
+  // this many are short enough for a mask.
   std::array<WrapMask, 8> masks_;
 };
 
