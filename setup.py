@@ -52,14 +52,14 @@ def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -
 
 class BuildWithOptionalCuda(BuildExtension):
     def run(self) -> None:
-        options = vars(self).copy()  # a run changes some, and a failed one leaves them so
+        options = dict(self.__dict__)  # a run changes some, and a failed one leaves them so
         try:
             super().run()
         except Exception as error:
             if len(self.extensions) == 1:
                 raise
             give_up_on_cuda(f"the build with CUDA failed: {error}")
-            vars(self).update(options)
+            self.__dict__.update(options)
             del self.extensions[1:]
             super().run()
         if len(self.extensions) == 1:

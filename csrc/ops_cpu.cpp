@@ -83,6 +83,7 @@ void roll_bytes(
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
   m.impl("_roll", TORCH_BOX(&roll));
+  m.impl("_roll_eagerly", TORCH_BOX(&roll));
   m.impl("_roll_each", TORCH_BOX(&roll_each));
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
 }

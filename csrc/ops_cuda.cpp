@@ -54,6 +54,7 @@ void roll_each(
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
   register_public_kernels(m);
   m.impl("_roll", TORCH_BOX(&roll));
+  m.impl("_roll_eagerly", TORCH_BOX(&roll));
   m.impl("_roll_each", TORCH_BOX(&roll_each));
 }
 

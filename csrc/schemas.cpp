@@ -49,6 +49,11 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def(
       "_roll_each(Tensor(a!) self, Tensor shifts, int dim, bool inverse) "
       "-> ()");
+  // The same as _roll, for calls that nothing records. It skips the Python
+  // kernel that makes _roll differentiable, and no program ever stores it.
+  m.def(
+      "_roll_eagerly(Tensor(a!) self, int[] shifts, int[]? dims, "
+      "bool reversal) -> ()");
   m.def(
       "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "
       "int[] shifts, int[] dims, bool reversal) -> ()");

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from programs import TWINS, Function, Halves, Method, assert_same_steps, every_program, twin_of
+from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_roll_inplace as tri
 
@@ -24,8 +25,14 @@ def test_export_save_and_load(program, strict, tmp_path):
 def test_decomposed_program(program, tmp_path):
     torch.export.save(exported(program()).run_decompositions(), tmp_path / "program.pt2")
     module = torch.export.load(tmp_path / "program.pt2").module()
-    with torch.no_grad():
-        assert_same_steps(module, twin_of(program), gradients=False)
+    assert_same_steps(module, twin_of(program))
+
+
+@pytest.mark.parametrize("pre_dispatch", [False, True])
+def test_make_fx_graph_is_differentiable(pre_dispatch):
+    graph = make_fx(lambda x: (x * 2).roll_(1, 0), pre_dispatch=pre_dispatch)(torch.ones(3))
+    x, weights = torch.randn(3, requires_grad=True), torch.arange(3.0)
+    assert torch.equal(torch.autograd.grad(graph(x) @ weights, x)[0], 2 * weights.roll(-1))
 
 
 def test_aot_inductor_package(tmp_path):

@@ -11,7 +11,7 @@ from torch.overrides import handle_torch_function, has_torch_function, has_torch
 
 from . import _arguments, _by_copy, _kernels, _library, _torch_private, _tracing
 from ._arguments import is_reversal, parse_ints
-from ._torch_private import forward_ad_is_active, functorch_is_active, is_tracing
+from ._torch_private import forward_ad_is_active, functorch_is_active, in_dispatch_mode, is_tracing
 
 if TYPE_CHECKING:
     import numpy as np
@@ -20,7 +20,7 @@ Array = TypeVar("Array", bound="Tensor | np.ndarray")
 IntOrInts = SupportsIndex | Sequence[SupportsIndex]
 
 _ops = torch.ops.torch_roll_inplace
-_move_bytes = _torch_private.without_python_overhead(_ops._roll.default)
+_move_bytes = _torch_private.without_python_overhead(_ops._roll_eagerly.default)
 _HAS_CUDA = _library.WHY_NO_CUDA is None
 
 
@@ -104,6 +104,7 @@ def _is_unobserved(input: Any) -> bool:
             or input.is_nested
             or (input.is_inference() and not torch.is_inference_mode_enabled())
             or has_torch_function_unary(input)
+            or in_dispatch_mode()
             or is_tracing()
             or functorch_is_active()
             or forward_ad_is_active()

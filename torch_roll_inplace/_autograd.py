@@ -1,6 +1,7 @@
 """Tells autograd that a tensor is about to be rolled."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,6 +12,8 @@ from . import _arguments, _torch_private
 
 # (tensor, per-line shifts if any, inverse) -> tensor, rolled in place and differentiably.
 Roll = Callable[[Tensor, Any, bool], Tensor]
+
+_thread = threading.local()
 
 
 @contextlib.contextmanager
@@ -23,17 +26,32 @@ def tracked_roll(input: Tensor, shifts: Tensor | None, roll: Roll) -> Iterator[N
         # This moves nothing, and raises what any in-place op would. Leaving that to
         # `mark_dirty` would bump the version of a tensor that did not change.
         input.copy_(input)
-    if needs_grad or _torch_private.forward_ad_is_active() or _torch_private.functorch_is_active():
+    recorded = _is_differentiated(input) or _torch_private.functorch_is_active()
+    if recorded:
         # A copy, so that nothing done to `shifts` later can change the gradient.
         _InPlaceRoll.apply(input, None if shifts is None else shifts.clone(), roll)
+    outer, _thread.in_tracked_roll = getattr(_thread, "in_tracked_roll", False), True
+    try:
         yield
-        if needs_grad and _torch_private.may_be_input_of_compiled_graph(input):
-            # A compiled function forgets that an output is its input if a custom Function was
-            # the last to touch it. The compiler drops this no-op again.
-            input.copy_(input)
-    else:
-        yield
+    finally:
+        _thread.in_tracked_roll = outer
+    if not recorded:
         _torch_private.increment_version(input)
+    elif needs_grad and _torch_private.may_be_input_of_compiled_graph(input):
+        # A compiled function forgets that an output is its input if a custom Function was the
+        # last to touch it. The compiler drops this no-op again.
+        input.copy_(input)
+
+
+def needs_tracking(input: Tensor) -> bool:
+    """Whether moving the bytes of `input` now would go behind autograd's back."""
+    return _is_differentiated(input) and not getattr(_thread, "in_tracked_roll", False)
+
+
+def _is_differentiated(input: Tensor) -> bool:
+    return (
+        input.requires_grad and torch.is_grad_enabled()
+    ) or _torch_private.forward_ad_is_active()
 
 
 class _InPlaceRoll(torch.autograd.Function):

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from . import _arguments, _by_copy
 from ._arguments import Ints
-from ._autograd import tracked_roll
+from ._autograd import needs_tracking, tracked_roll
+from ._torch_private import call_below_autograd
 
 _ops = torch.ops.torch_roll_inplace
 
@@ -37,6 +38,21 @@ def roll_each_(input: Tensor, shifts: Tensor, dim: int) -> Tensor:
     dim = _arguments.wrap_dim(dim, input.dim())
     _arguments.check_line_shifts(input, shifts, dim)
     return _roll_each(input, shifts.resolve_neg(), dim, False)
+
+
+def differentiate_roll(input: Tensor, shifts: Ints, dims: Ints | None, reversal: bool) -> None:
+    """Decomposed graphs call the private operators directly, and may be differentiated too."""
+    if needs_tracking(input):
+        _roll(input, shifts, dims or (), reversal)
+    else:
+        call_below_autograd(_ops._roll.default, input, shifts, dims, reversal)
+
+
+def differentiate_roll_each(input: Tensor, shifts: Tensor, dim: int, inverse: bool) -> None:
+    if needs_tracking(input):
+        _roll_each(input, shifts, dim, inverse)
+    else:
+        call_below_autograd(_ops._roll_each.default, input, shifts, dim, inverse)
 
 
 def is_dtensor(tensor: Tensor) -> bool:

@@ -32,11 +32,16 @@ def register() -> None:
         for key in (*_FRONT_KEYS, *_LAZY_KEYS):
             _aten.impl("roll_", _kernels.roll_, key)
 
-    for name, vmap_rule, fallback in (
-        ("_roll", _vmap_roll, _fallback_roll),
-        ("_roll_each", _vmap_roll_each, _fallback_roll_each),
+    for key in ("Autograd", *_LAZY_KEYS):
+        _ours.impl("_roll_eagerly", torch.library.fallthrough_kernel, key)
+    _ours.impl("_roll_eagerly", _fallback_roll, "CompositeExplicitAutograd")
+
+    for name, differentiate, vmap_rule, fallback in (
+        ("_roll", _kernels.differentiate_roll, _vmap_roll, _fallback_roll),
+        ("_roll_each", _kernels.differentiate_roll_each, _vmap_roll_each, _fallback_roll_each),
     ):
-        for key in ("Autograd", *_LAZY_KEYS):
+        _ours.impl(name, differentiate, "Autograd")
+        for key in _LAZY_KEYS:
             _ours.impl(name, torch.library.fallthrough_kernel, key)
         _ours.impl(name, fallback, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torch_roll_inplace::{name}", _no_new_tensor, lib=_ours)

@@ -9,8 +9,10 @@ from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 from torch.jit._builtins import _register_builtin
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 functorch_is_active: Callable[[], bool] = torch._C._are_functorch_transforms_active
+in_dispatch_mode: Callable[[], bool] = is_in_torch_dispatch_mode
 is_tracing: Callable[[], bool] = torch._C._is_tracing
 share_storage: Callable[[torch.Tensor, torch.Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
 _increment_version = torch._C._increment_version
@@ -27,6 +29,11 @@ def increment_version(tensor: torch.Tensor) -> None:
 def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
     """Return `op` as a function that does not look for `__torch_function__` overrides."""
     return functools.partial(torch._C._dispatch_call_boxed, op._handle)
+
+
+def call_below_autograd(op: Callable[..., None], *args: object) -> None:
+    with torch._C._AutoDispatchBelowAutograd():
+        op(*args)
 
 
 def rejects_custom_mutation(tensor: torch.Tensor) -> bool:
