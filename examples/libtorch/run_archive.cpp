@@ -43,6 +43,7 @@ int main(int argc, char** argv) {
     return 2;
   }
   // Loading the library registers the operators.
+  // NOLINTNEXTLINE(clang-analyzer-optin.taint.GenericTaint)
   if (dlopen(argv[1], RTLD_NOW) == nullptr) {
     std::cerr << dlerror() << "\n";
     return 1;
