@@ -9,7 +9,7 @@ namespace torch_roll_inplace {
 namespace {
 
 // The dispatcher reports only that a call failed, not why, so every kernel
-// here checks its arguments before it makes one.
+// here checks its arguments itself.
 template <typename Result = void, typename... Args>
 Result call(const char* name, const Args&... args) {
   std::array<StableIValue, sizeof...(Args)> stack{
@@ -103,12 +103,18 @@ Tensor forward_to_roll(
     const Ints& shifts,
     const Ints& dims,
     const std::string& algorithm) {
-  if (self.is_cpu() || self.is_cuda()) {
-    parse_algorithm(algorithm);
-    checked_plans(view_of(self), shifts, dims);
+  try {
+    return call<Tensor>(
+        "torch_roll_inplace::roll_", self, shifts, dims, algorithm);
+  } catch (const std::runtime_error&) {
+    // Repeat the checks, so that the one that failed names the cause.
+    if (self.is_cpu() || self.is_cuda()) {
+      parse_algorithm(algorithm);
+      checked_plans(view_of(self), shifts, dims);
+      announce_write(self);
+    }
+    throw;
   }
-  return call<Tensor>(
-      "torch_roll_inplace::roll_", self, shifts, dims, algorithm);
 }
 
 } // namespace torch_roll_inplace
