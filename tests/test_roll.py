@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import DTYPES, VIEWS, allocations, as_bytes, random_bits, run_python
+from helpers import DTYPES, VIEWS, allocations, as_bytes, num_threads, random_bits, run_python
 
 import torch_roll_inplace as tri
 
@@ -112,6 +112,16 @@ def test_empty_and_0d(shape, shifts, dims, requires_grad, device):
     x = torch.randn(shape, device=device, requires_grad=requires_grad).clone()
     expected = x.roll(shifts, dims)
     assert torch.equal(x.roll_(shifts, dims), expected)
+
+
+@pytest.mark.parametrize("row_bytes", [32768, 32769, 131072, 131073])
+@pytest.mark.parametrize("rows", [3, 11, 14])
+@pytest.mark.parametrize("threads", [2, 5])
+def test_long_rows_on_more_threads_than_cycles(row_bytes, rows, threads):
+    x = random_bits((rows, row_bytes), torch.uint8)
+    expected = x.roll((4, -1001), (0, 1))
+    with num_threads(threads):
+        assert torch.equal(x.roll_((4, -1001)), expected)
 
 
 def test_many_dims(algorithm, device):

@@ -85,7 +85,7 @@ int choose_line(const Dims& dims) {
 
 class OnePass {
  public:
-  OnePass(char* data, const Dims& dims, int line)
+  OnePass(char* data, const Dims& dims, int line, int64_t workers)
       : data_(data), line_(pulling(dims[line])), mover_(dims, line) {
     for (int d = 0; d < line; ++d) {
       outer_.push_back(pulling(dims[d]));
@@ -95,7 +95,11 @@ class OnePass {
     const int64_t lap = mul_mod(cycles_.length, line_.shift, line_.size);
     strip_ = kStripBytes / item;
     short_lines_ = line_.size * item <= kShortLineBytes;
-    whole_lines_ = short_lines_ && cycles_.length > 2;
+    // Workers that share a cycle by floors move lines whole in any case. Read
+    // from mid-line, those would prefetch the next line, which is another's.
+    const bool shared_by_floors =
+        cycles_.count < workers && line_.size * item <= kMaxHaloBytes;
+    whole_lines_ = (short_lines_ || shared_by_floors) && cycles_.length > 2;
     if (whole_lines_) {
       towers_ = {Tower{0, line_.size, 1, lap}, Tower{0, 0, 0, 0}};
     } else {
@@ -349,7 +353,7 @@ class OnePass {
   std::array<Tower, 2> towers_{};
   int64_t strip_; // columns
   bool short_lines_;
-  bool whole_lines_; // short lines go round in one strip, however they slide
+  bool whole_lines_; // lines go round in one strip, however they slide
 };
 
 } // namespace
@@ -365,7 +369,8 @@ void roll_in_one_pass(
     const Workers& workers,
     char* scratch) {
   const Dims dims = split_into_lanes(plan, 1);
-  const OnePass pass(data + plan.offset, dims, choose_line(dims));
+  const OnePass pass(
+      data + plan.offset, dims, choose_line(dims), workers.count);
   const int64_t bytes = plan.bytes();
   const auto scratch_of = [&](Share worker) {
     return Scratch(scratch + worker.part * one_pass_scratch(bytes), bytes);
