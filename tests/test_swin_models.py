@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import run_python
 from torch import nn
+from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
 
 from torch_roll_inplace import swin
@@ -83,6 +84,30 @@ def test_matches_the_stock_model(kind, size, chunk_size, device):
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             torch.testing.assert_close(chunked(x), expected[0], rtol=1e-11, atol=1e-12)
+
+
+@every_kind
+@pytest.mark.parametrize("size", [(16, 16), (9, 14), (2, 3)], ids=str)
+@torch.inference_mode()
+def test_inference_matches_the_stock_model(kind, size, device):
+    model, x = (part.to(device) for part in build(kind, size, drop=0.3, depth=0.3))
+    torch.testing.assert_close(converted(model.eval())(x), model(x), rtol=1e-11, atol=1e-12)
+
+
+@torch.no_grad()
+def test_forward_mode_derivative():
+    block = first_shifted_block(build("v1", (8, 8))[0].eval())
+    x, tangent = torch.randn(2, 1, 9, 14, 8, dtype=torch.float64)
+    with forward_ad.dual_level():
+        dual = forward_ad.make_dual(x.clone(), tangent.clone())
+        actual, expected = (forward_ad.unpack_dual(b(dual)) for b in (converted(block), block))
+    torch.testing.assert_close(actual, expected)
+
+
+@torch.no_grad()
+def test_attention_dropout_without_gradients():
+    block, x = converted(stock_block(attention_dropout=0.5)), torch.randn(1, 8, 8, 8)
+    assert not torch.allclose(block(x), block(x))
 
 
 @every_kind

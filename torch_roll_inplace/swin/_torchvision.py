@@ -4,10 +4,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear, scaled_dot_product_attention
 from torchvision.models import swin_transformer as image
 from torchvision.models.video import swin_transformer as video
 from torchvision.ops import MLP
 
+from .._torch_private import forward_ad_is_active
 from . import _block
 from ._geometry import swin_axes
 
@@ -58,13 +60,18 @@ def _run(block: Any, x: Tensor, post_norm: bool) -> Tensor:
         window = list(attn.window_size)
         stock, bias = image.shifted_window_attention, attn.get_relative_position_bias()
 
+    fused = not options and _can_fuse(attn, x)
+
     def attention(windows: Tensor, mask: Tensor | None) -> Tensor:
+        masked_bias = bias if mask is None else bias + mask.unsqueeze(1)
+        if fused:
+            return _fused_attention(attn, windows, masked_bias)
         # To the stock function, each window is an unshifted image with its own position bias.
         images: Tensor = stock(
             windows.unflatten(1, window),
             attn.qkv.weight,
             attn.proj.weight,
-            bias if mask is None else bias + mask.unsqueeze(1),
+            masked_bias,
             window,
             attn.num_heads,
             shift_size=[0] * len(window),
@@ -79,3 +86,20 @@ def _run(block: Any, x: Tensor, post_norm: bool) -> Tensor:
 
     axes = swin_axes(sizes, window, attn.shift_size)
     return _block.run_block(block, x, axes, attention, [block.stochastic_depth] * 2, post_norm)
+
+
+def _can_fuse(attn: Any, x: Tensor) -> bool:
+    """The fused kernel lacks some derivatives, and autocast would round its bias."""
+    return x.is_cpu and not (
+        attn.training
+        or torch.is_grad_enabled()
+        or forward_ad_is_active()
+        or torch.is_autocast_enabled("cpu")
+    )
+
+
+def _fused_attention(attn: Any, windows: Tensor, bias: Tensor) -> Tensor:
+    projected = linear(windows, attn.qkv.weight, attn.qkv.bias)
+    query, key, value = projected.unflatten(2, (3, attn.num_heads, -1)).permute(2, 0, 3, 1, 4)
+    heads = scaled_dot_product_attention(query, key, value, bias)
+    return linear(heads.transpose(1, 2).flatten(2), attn.proj.weight, attn.proj.bias)
