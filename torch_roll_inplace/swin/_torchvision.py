@@ -60,7 +60,7 @@ def _run(block: Any, x: Tensor, post_norm: bool) -> Tensor:
         window = list(attn.window_size)
         stock, bias = image.shifted_window_attention, attn.get_relative_position_bias()
 
-    fused = not options and _can_fuse(attn, x)
+    fused = _can_fuse(attn, x)
 
     def attention(windows: Tensor, mask: Tensor | None) -> Tensor:
         masked_bias = bias if mask is None else bias + mask.unsqueeze(1)
@@ -91,7 +91,8 @@ def _run(block: Any, x: Tensor, post_norm: bool) -> Tensor:
 def _can_fuse(attn: Any, x: Tensor) -> bool:
     """The fused kernel lacks some derivatives, and autocast would round its bias."""
     return x.is_cpu and not (
-        attn.training
+        hasattr(attn, "logit_scale")  # V2 scores by cosine
+        or attn.training
         or torch.is_grad_enabled()
         or forward_ad_is_active()
         or torch.is_autocast_enabled("cpu")
