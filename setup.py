@@ -38,7 +38,7 @@ from torch.utils.cpp_extension import BuildExtension, CppExtension, CUDAExtensio
 
 
 def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -> Any:
-    shared = ("core/*.cpp", "arguments.cpp", "public_ops.cpp")
+    shared = ("core/*.cpp", "binding/arguments.cpp", "binding/public_ops.cpp")
     return kind(
         f"torch_roll_inplace.{name}",
         sorted(path for pattern in shared + sources for path in glob(f"csrc/{pattern}")),
@@ -69,10 +69,12 @@ class BuildWithOptionalCuda(BuildExtension):
                 stale.unlink()
 
 
-libraries = [library(CppExtension, "_C", "cpu/*.cpp", "ops_cpu.cpp", "queries.cpp", "schemas.cpp")]
+cpu_binding = ("binding/ops_cpu.cpp", "binding/queries.cpp", "binding/schemas.cpp")
+libraries = [library(CppExtension, "_C", "cpu/*.cpp", *cpu_binding)]
 if toolkit is not None:
     name = f"_C_cuda{toolkit.major}"
-    libraries += [library(CUDAExtension, name, "cuda/*.cu", "ops_cuda.cpp", macros=("USE_CUDA",))]
+    sources = ("cuda/*.cu", "binding/ops_cuda.cpp")
+    libraries += [library(CUDAExtension, name, *sources, macros=("USE_CUDA",))]
 
 setup(
     ext_modules=libraries,

@@ -2,13 +2,16 @@
 
 import torch
 
-from . import _registration, swin
+from . import _torch_private, swin
 from ._api import fftshift_, ifftshift_, roll_, roll_each_
 from ._library import library_path
+from ._operators import registration as _registration
 
 __version__ = "0.1.0"
 __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "swin"]
 
 _registration.register()
+for _function in (roll_, fftshift_, ifftshift_, roll_each_):
+    _torch_private.script_as_operator(_function, f"torch_roll_inplace::{_function.__name__}")
 if not hasattr(torch.Tensor, "roll_"):
     torch.Tensor.roll_ = roll_  # type: ignore[attr-defined]

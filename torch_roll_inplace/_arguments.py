@@ -1,6 +1,6 @@
 """Argument parsing and checks, in a form that also works on symbolic shapes.
 
-csrc/arguments.cpp makes the same checks for callers that bypass Python.
+Tensors that have memory are checked by csrc/binding/arguments.cpp instead.
 """
 
 import operator
@@ -21,8 +21,11 @@ _SHIFT_DTYPES = (
 )
 
 
-def parse_ints(value: Any, name: str) -> Ints:
-    """Turn any spelling of ints that `torch.roll` takes into a flat sequence."""
+def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
+    """Turn any spelling of ints that `torch.roll` takes into a flat sequence.
+
+    Under `torch.jit.trace` sizes are tensors. If `traceable`, they stay so, and are not frozen.
+    """
     items = value if isinstance(value, (tuple, list)) else (value,)
     for item in items:
         if type(item) is not int or not _INT64_MIN <= item <= _INT64_MAX:
@@ -31,7 +34,12 @@ def parse_ints(value: Any, name: str) -> Ints:
         return items
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
-    return [parse_int(item, name) for item in items]
+    keep = traceable and torch.jit.is_tracing()
+    return [item if keep and _is_integer_tensor(item) else parse_int(item, name) for item in items]
+
+
+def _is_integer_tensor(value: Any) -> bool:
+    return isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
 
 
 def parse_int(value: Any, name: str) -> Any:
@@ -40,7 +48,7 @@ def parse_int(value: Any, name: str) -> Any:
     if torch.compiler.is_dynamo_compiling() and type(value).__module__ == "numpy":
         value = torch.as_tensor(value)  # which is how Dynamo represents it anyway
     if isinstance(value, Tensor):
-        if value.numel() != 1 or value.is_floating_point() or value.is_complex():
+        if value.numel() != 1 or not _is_integer_tensor(value):
             raise TypeError(
                 f"{name} must be made of ints, not a {value.dtype} tensor of shape "
                 f"{tuple(value.shape)}"
@@ -96,7 +104,9 @@ def rolled_dims(shape: Ints, shifts: Ints, dims: Ints) -> Ints:
 
 def half_shifts(shape: Ints, dim: Ints | None, direction: int) -> tuple[Ints, Ints]:
     """Return the shifts and dims of fftshift (direction 1) or ifftshift (-1)."""
-    dims = list(range(len(shape))) if dim is None else [wrap_dim(d, len(shape)) for d in dim]
+    if dim is None:
+        return [direction * (size // 2) for size in shape], []
+    dims = [wrap_dim(d, len(shape)) for d in dim]
     return [direction * (shape[d] // 2) for d in dims], dims
 
 

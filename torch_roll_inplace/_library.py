@@ -58,9 +58,12 @@ _native.torch_roll_inplace_may_overlap_itself.restype = ctypes.c_bool
 _native.torch_roll_inplace_may_overlap.restype = ctypes.c_bool
 
 WHY_NO_CUDA = _load_cuda()
-NATIVE_DEVICES = ("cpu", "meta") if WHY_NO_CUDA else ("cpu", "meta", "cuda")
 VECTOR_PATH: str = _native.torch_roll_inplace_vector_path().decode()
 OWNS_ATEN_ROLL: bool = _native.torch_roll_inplace_owns_tensor_method()
+
+
+def has_kernels(device: torch.device) -> bool:
+    return device.type == "cpu" or (device.type == "cuda" and WHY_NO_CUDA is None)
 
 
 def may_overlap_itself(width: int, sizes: Iterable[int], byte_strides: Iterable[int]) -> bool:

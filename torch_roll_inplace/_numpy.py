@@ -1,6 +1,7 @@
-"""Rolls NumPy arrays with the CPU kernels. Imported only once there is an array."""
+"""Rolls NumPy arrays with the CPU kernels."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,10 +10,21 @@ from . import _arguments
 from ._arguments import Ints
 
 
-def roll_(array: np.ndarray, shifts: Ints, dims: Ints, algorithm: str) -> None:
-    reversal = _arguments.is_reversal(algorithm)
-    dims = _arguments.rolled_dims(array.shape, shifts, dims)
+def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     _check(array)
+    dims = () if dims is None else _arguments.parse_ints(dims, "dims")
+    _roll(array, _arguments.parse_ints(shifts, "shifts"), dims, reversal)
+
+
+def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
+    _check(array)
+    dims = None if dim is None else _arguments.parse_ints(dim, "dim")
+    shifts, dims = _arguments.half_shifts(array.shape, dims, direction)
+    _roll(array, shifts or [0], dims, False)
+
+
+def _roll(array: np.ndarray, shifts: Ints, dims: Ints, reversal: bool) -> None:
+    dims = _arguments.rolled_dims(array.shape, shifts, dims)
     if array.nbytes == 0:
         return
     # A tensor has neither negative strides nor every dtype, so pass the bytes that the array spans.
@@ -25,7 +37,9 @@ def roll_(array: np.ndarray, shifts: Ints, dims: Ints, algorithm: str) -> None:
     )
 
 
-def _check(array: np.ndarray) -> None:
+def _check(array: object) -> None:
+    if not isinstance(array, np.ndarray):
+        raise TypeError(f"input must be a Tensor or a NumPy array, not {type(array).__name__}")
     if not array.flags.writeable:
         raise ValueError("cannot roll a read-only array in place")
     if array.dtype.hasobject:

@@ -1,29 +1,48 @@
 """Every use of a private torch API, so that a torch upgrade has one file to check."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import torch
+from torch import Tensor
 from torch._C import _functorch
 from torch._subclasses.fake_tensor import FakeTensor
 from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
 from torch.jit._builtins import _register_builtin
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 functorch_is_active: Callable[[], bool] = torch._C._are_functorch_transforms_active
-in_dispatch_mode: Callable[[], bool] = is_in_torch_dispatch_mode
+is_functorch_wrapper: Callable[[Tensor], bool] = _functorch.is_functorch_wrapped_tensor
+dispatch_modes_of_thread: Callable[[], int] = torch._C._len_torch_dispatch_stack
+is_pre_dispatch: Callable[[], bool] = functools.partial(
+    torch._C._dispatch_tls_is_dispatch_key_included, torch._C.DispatchKey.PreDispatch
+)
 is_tracing: Callable[[], bool] = torch._C._is_tracing
-share_storage: Callable[[torch.Tensor, torch.Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
-_increment_version = torch._C._increment_version
+share_storage: Callable[[Tensor, Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
+increment_versions: Callable[[tuple[Tensor, ...]], None] = torch._C._increment_version
+_is_legacy_batched = _functorch.is_legacy_batchedtensor
+_is_functional = torch._is_functional_tensor
+
+# Dynamo's graphs enter a dual level without telling `forward_ad`.
+_graph_with_dual_level_exists = False
 
 
 def forward_ad_is_active() -> bool:
     return forward_ad._current_level >= 0
 
 
-def increment_version(tensor: torch.Tensor) -> None:
-    _increment_version((tensor,))
+def may_have_tangent(tensor: Tensor) -> bool:
+    return forward_ad._current_level >= 0 or (
+        _graph_with_dual_level_exists and forward_ad.unpack_dual(tensor, level=0)[1] is not None
+    )
+
+
+def note_dual_level_in_graph() -> None:
+    global _graph_with_dual_level_exists
+    _graph_with_dual_level_exists |= forward_ad_is_active()
 
 
 def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
@@ -31,36 +50,44 @@ def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
     return functools.partial(torch._C._dispatch_call_boxed, op._handle)
 
 
-def call_below_autograd(op: Callable[..., None], *args: object) -> None:
+def apply_outside_functorch(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """Return `function.apply` without its Python half, which inspects a signature on each call."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc, no-any-return]
+
+
+def call_below_autograd(op: Callable[..., Tensor], *args: object) -> Tensor:
     with torch._C._AutoDispatchBelowAutograd():
-        op(*args)
+        return op(*args)
 
 
-def rejects_custom_mutation(tensor: torch.Tensor) -> bool:
-    """Whether a transform that only knows PyTorch's own in-place ops wraps `tensor`."""
-    return (
-        torch._is_functional_tensor(tensor)
-        or _functorch.is_legacy_batchedtensor(tensor)
-        or is_functionalizing()
-    )
+def knows_only_builtin_ops(tensor: Tensor) -> bool:
+    """Whether the wrapper of `is_grads_batched`, or of C++ functionalization, is round `tensor`."""
+    return _is_legacy_batched(tensor) or _is_functional(tensor)
 
 
 def is_functionalizing() -> bool:
-    return any(
-        interpreter.key() == _functorch.TransformType.Functionalize
-        for interpreter in _functorch.get_interpreter_stack() or ()
-    )
+    return _functorch.TransformType.Functionalize in _transforms()
 
 
-def is_fake(tensor: torch.Tensor) -> bool:
+def grad_transform_is_active() -> bool:
+    return any(kind != _functorch.TransformType.Vmap for kind in _transforms())
+
+
+def _transforms() -> list[object]:
+    return [interpreter.key() for interpreter in _functorch.get_interpreter_stack() or ()]
+
+
+def tensor_at_each_level(tensor: Tensor) -> Iterator[Tensor]:
+    yield tensor
+    if is_functorch_wrapper(tensor):
+        yield from tensor_at_each_level(_functorch.get_unwrapped(tensor))
+
+
+def is_fake(tensor: Tensor) -> bool:
     return isinstance(tensor, (FakeTensor, FunctionalTensor))
 
 
-def may_be_input_of_compiled_graph(tensor: torch.Tensor) -> bool:
-    return isinstance(tensor, FunctionalTensor) and tensor._base is None
-
-
-def is_protected_view(tensor: torch.Tensor) -> bool:
+def is_protected_view(tensor: Tensor) -> bool:
     """Whether `tensor` is a view whose history autograd refuses to rewrite."""
     base = tensor._base
     if base is None:
@@ -82,3 +109,52 @@ def has_hooks(module: torch.nn.Module) -> bool:
         or module._backward_hooks
         or module._backward_pre_hooks
     )
+
+
+def add_to_compile_cache_key(name: str, key: str) -> None:
+    try:
+        from torch._inductor import config
+
+        keys = config.unsafe_marked_cacheable_functions
+        if keys.get(name) != key:
+            config.unsafe_marked_cacheable_functions = {**keys, name: key}
+    except (ImportError, AttributeError):
+        # Second best, because this tag also names the profiles of dynamic shapes.
+        if key not in torch.compiler.config.cache_key_tag:
+            torch.compiler.config.cache_key_tag += key
+
+
+def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Iterable[Any]) -> None:
+    """Run `graph_pass`, which emits the mutating `ops`, where Inductor first allows mutation.
+
+    If this torch lacks any part of that, leave Inductor as it is.
+    """
+    if "torch._inductor.compile_fx" not in sys.modules:
+        return
+    with contextlib.suppress(ImportError, AttributeError, TypeError):
+        from torch._inductor import graph, lowering, virtualized
+        from torch._inductor.fx_passes import post_grad
+
+        reinplace = post_grad.reinplace_inplaceable_ops
+        if getattr(reinplace, "preceded_by", None) is graph_pass:
+            return
+        realize_readers = graph.GraphLowering.mark_buffer_mutated
+
+        def lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
+            # Inductor does this only after it has scheduled the call, so they would read too late.
+            input.realize()
+            realize_readers(virtualized.V.graph, input.get_name())
+            return as_extern_call(input, *args, **kwargs)
+
+        for op in ops:
+            lowering.make_fallback(op, lowering.constrain_to_fake_tensors, warn=False)
+            lowering.lowerings[op] = functools.partial(lower, lowering.lowerings[op])
+
+        @functools.wraps(reinplace)
+        def both(*args: Any, **kwargs: Any) -> Any:
+            for fx_graph in (arg for arg in args if isinstance(arg, torch.fx.Graph)):
+                graph_pass(fx_graph)
+            return reinplace(*args, **kwargs)
+
+        both.preceded_by = graph_pass  # type: ignore[attr-defined]
+        post_grad.reinplace_inplaceable_ops = both

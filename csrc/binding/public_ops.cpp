@@ -1,4 +1,4 @@
-#include "public_ops.h"
+#include "binding/public_ops.h"
 
 #include <array>
 #include <numeric>

@@ -7,7 +7,7 @@ from helpers import ROOT, run_python
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_roll_inplace._exchange_plan import plan_shard
+from torch_roll_inplace._sharded.exchange_plan import plan_shard
 
 
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed")
@@ -15,8 +15,8 @@ from torch_roll_inplace._exchange_plan import plan_shard
 def test_real_processes(world_size, tmp_path):
     def run_rank(rank):
         return run_python(
-            *(ROOT / "tests/distributed_worker.py", rank, world_size, tmp_path / "store"),
-            env={"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"},
+            *(ROOT / "tests/sharded/distributed_worker.py", rank, world_size, tmp_path / "store"),
+            env={"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")},
             timeout=300,
             check=False,
         )

@@ -1,7 +1,7 @@
-"""Rolls a DTensor by point-to-point exchange. Imported only once there is a DTensor."""
+"""Checks the roll of a DTensor, and carries out its exchange plan."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -9,9 +9,12 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import Partial, Replicate, Shard
 
-from . import _api, _arguments, _torch_private
-from ._arguments import Ints
-from ._exchange_plan import Exchange, plan_shard
+from .. import _arguments, _torch_private
+from .._arguments import Ints
+from .exchange_plan import Exchange, plan_shard
+
+# Rolls a plain tensor in place: (tensor, shifts, dims).
+LocalRoll = Callable[[Tensor, Ints, Ints | None], None]
 
 # The size of each of the two staging buffers.
 STAGING_BYTES = 4 << 20
@@ -56,23 +59,23 @@ class ShardedRoll:
         _arguments.check_no_self_overlap(self._local)
 
     @torch.no_grad()
-    def run(self, algorithm: str) -> None:
+    def run(self, roll_: LocalRoll) -> None:
         if self._mesh.get_coordinate() is None or 0 in self._shape:
             return
         if not self._dims:
-            _api.roll_(self._local, self._shifts, algorithm=algorithm)
+            roll_(self._local, self._shifts, None)
             return
         final_shifts = []
         for dim, mesh_dims in self._mesh_dims.items():
             pairs = zip(self._shifts, self._dims, strict=True)
             shift = sum(shift for shift, d in pairs if d == dim) % self._shape[dim]
             if mesh_dims and shift != 0:
-                shift = self._trade_rows(dim, shift, algorithm)
+                shift = self._trade_rows(dim, shift, roll_)
             final_shifts.append(shift)
         # Ranks that trade along one dim owe the same local roll along the others, so it can wait.
-        _api.roll_(self._local, final_shifts, list(self._mesh_dims), algorithm=algorithm)
+        roll_(self._local, final_shifts, list(self._mesh_dims))
 
-    def _trade_rows(self, dim: int, shift: int, algorithm: str) -> int:
+    def _trade_rows(self, dim: int, shift: int, roll_: LocalRoll) -> int:
         """Leave the right rows on this rank, and return the local shift that they still need."""
         mesh_dims = self._mesh_dims[dim]
         coordinate = self._mesh.get_coordinate()
@@ -97,7 +100,7 @@ class ShardedRoll:
             )
         for rotation in plan.rotations:
             rows = self._local.narrow(dim, rotation.start, rotation.rows)
-            _api.roll_(rows, rotation.shift, dim, algorithm=algorithm)
+            roll_(rows, [rotation.shift], [dim])
         return plan.final_shift
 
 

@@ -7,7 +7,7 @@
 
 #include <string>
 
-#include "arguments.h"
+#include "binding/arguments.h"
 
 namespace torch_roll_inplace {
 

@@ -9,11 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _arguments
-from ._arguments import Ints
+from .._arguments import Ints
 
 
-def roll_(input: Tensor, shifts: list[Any], dims: Ints, algorithm: str) -> None:
+def roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> None:
     torch.jit.script(_roll_by_tensors)(input, _stacked(shifts), _stacked(dims), algorithm)
 
 
@@ -29,7 +28,7 @@ def _stacked(values: Any) -> Tensor:
 
 
 def _as_tensor(value: Any) -> Tensor:
-    if isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex()):
+    if isinstance(value, Tensor):
         return value.reshape(1).to("cpu", torch.int64)
     # Unlike torch.tensor, this does not make the tracer warn.
-    return torch.full((1,), _arguments.parse_int(value, "shifts"))
+    return torch.full((1,), value)

@@ -4,7 +4,7 @@
 
 #include <string>
 
-#include "public_ops.h"
+#include "binding/public_ops.h"
 
 namespace torch_roll_inplace {
 namespace {
@@ -40,20 +40,35 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def("ifftshift_(Tensor(a!) self, int[1]? dim=None) -> Tensor(a!)");
   m.def("roll_each_(Tensor(a!) self, Tensor shifts, int dim) -> Tensor(a!)");
 
-  // These only move bytes. They return nothing because that is the form of
-  // mutation which torch.compile can functionalize and put back in place.
+  // Rolled copies. Compilers and dispatch modes see these, and then a copy_.
   // No dims is spelled None because AOTInductor cannot pass an empty list.
+  m.def(
+      "_rolled(Tensor self, SymInt[] shifts, int[]? dims, bool reversal) "
+      "-> Tensor");
+  m.def(
+      "_rolled_each(Tensor self, Tensor shifts, int dim, bool inverse) "
+      "-> Tensor");
+  // What Inductor's code calls where it has put those back in place.
   m.def(
       "_roll(Tensor(a!) self, SymInt[] shifts, int[]? dims, bool reversal) "
       "-> ()");
   m.def(
       "_roll_each(Tensor(a!) self, Tensor shifts, int dim, bool inverse) "
       "-> ()");
-  // The same as _roll, for calls that nothing records. It skips the Python
-  // kernel that makes _roll differentiable, and no program ever stores it.
+
+  // The rest have no Python kernel in front, and no program stores them.
+  m.def(
+      "_check_roll(Tensor self, int[] shifts, int[]? dims, bool reversal) "
+      "-> ()");
+  m.def(
+      "_check_roll_each(Tensor self, Tensor shifts, int dim, bool inverse) "
+      "-> ()");
   m.def(
       "_roll_eagerly(Tensor(a!) self, int[] shifts, int[]? dims, "
       "bool reversal) -> ()");
+  m.def(
+      "_roll_each_eagerly(Tensor(a!) self, Tensor shifts, int dim, "
+      "bool inverse) -> ()");
   m.def(
       "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "
       "int[] shifts, int[] dims, bool reversal) -> ()");

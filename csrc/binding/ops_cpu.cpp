@@ -4,9 +4,10 @@
 #include <cstdlib>
 #include <stdexcept>
 
-#include "arguments.h"
+#include "binding/arguments.h"
+#include "binding/private_ops.h"
+#include "binding/public_ops.h"
 #include "cpu/roll.h"
-#include "public_ops.h"
 
 namespace torch_roll_inplace {
 namespace {
@@ -23,29 +24,22 @@ cpu::Workers torch_workers() {
   return {torch::stable::get_num_threads(), on_torch_threads};
 }
 
-void roll(
-    const Tensor& self,
-    const Ints& shifts,
-    const std::optional<Ints>& dims,
-    bool reversal) {
-  const auto plans =
-      checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
-  if (!plans.empty()) {
-    cpu::roll(
-        writable_bytes(self), plans, algorithm_for(reversal), torch_workers());
+struct Cpu {
+  static void roll(
+      const Tensor& self,
+      const std::vector<Plan>& plans,
+      Algorithm algorithm) {
+    cpu::roll(writable_bytes(self), plans, algorithm, torch_workers());
   }
-}
 
-void roll_each(
-    const Tensor& self,
-    const Tensor& shifts,
-    int64_t dim,
-    bool inverse) {
-  if (const auto plan = checked_lines_plan(self, shifts, dim, inverse)) {
+  static void roll_each(
+      const Tensor& self,
+      const Tensor& shifts,
+      const LinesPlan& plan) {
     cpu::roll_each(
-        writable_bytes(self), readable_bytes(shifts), *plan, torch_workers());
+        writable_bytes(self), readable_bytes(shifts), plan, torch_workers());
   }
-}
+};
 
 // For arrays that a tensor cannot describe: any element width, and strides in
 // bytes of either sign. `memory` runs from their lowest byte to their highest.
@@ -82,9 +76,7 @@ void roll_bytes(
 
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
-  m.impl("_roll", TORCH_BOX(&roll));
-  m.impl("_roll_eagerly", TORCH_BOX(&roll));
-  m.impl("_roll_each", TORCH_BOX(&roll_each));
+  PrivateOps<Cpu>::register_in(m);
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
 }
 

@@ -1,6 +1,6 @@
 // Checks the operators' arguments and turns them into plans. Bad dims throw
 // std::out_of_range (IndexError in Python) and all else std::runtime_error.
-// torch_roll_inplace/_arguments.py makes the same checks on symbolic shapes.
+// torch_roll_inplace/_arguments.py checks the tensors that have no memory.
 #pragma once
 
 #include <torch/csrc/stable/tensor.h>

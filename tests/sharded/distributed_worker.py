@@ -16,7 +16,7 @@ from torch.distributed.tensor.debug import CommDebugMode
 from torch.distributed.tensor.placement_types import _StridedShard
 
 import torch_roll_inplace as tri
-from torch_roll_inplace import _distributed
+from torch_roll_inplace._sharded import roll as sharded_roll
 
 
 def distribute(full, mesh, placements):
@@ -82,7 +82,7 @@ def only_rows_that_change_owner_are_sent(mesh):
 
 def staging_is_bounded(mesh):
     full = torch.randn(9, 7, 50)
-    with mock.patch.object(_distributed, "STAGING_BYTES", 128):  # less than a row
+    with mock.patch.object(sharded_roll, "STAGING_BYTES", 128):  # less than a row
         for dim, shift in itertools.product(range(3), (1, 4)):
             check_roll(full, mesh, [Shard(dim)], shift, dim)
         x = distribute(full, mesh, [Shard(0)])

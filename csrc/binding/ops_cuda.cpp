@@ -1,0 +1,50 @@
+#include <torch/csrc/stable/accelerator.h>
+#include <torch/csrc/stable/library.h>
+
+#include "binding/arguments.h"
+#include "binding/private_ops.h"
+#include "binding/public_ops.h"
+#include "cuda/roll.h"
+
+namespace torch_roll_inplace {
+namespace {
+
+using torch::stable::accelerator::DeviceGuard;
+
+cuda::Stream current_stream(const Tensor& tensor) {
+  void* stream = nullptr;
+  TORCH_ERROR_CODE_CHECK(
+      aoti_torch_get_current_cuda_stream(tensor.get_device_index(), &stream));
+  return static_cast<cuda::Stream>(stream);
+}
+
+struct Cuda {
+  static void roll(
+      const Tensor& self,
+      const std::vector<Plan>& plans,
+      Algorithm algorithm) {
+    const DeviceGuard guard(self.get_device_index());
+    cuda::roll(writable_bytes(self), plans, algorithm, current_stream(self));
+  }
+
+  static void roll_each(
+      const Tensor& self,
+      const Tensor& shifts,
+      const LinesPlan& plan) {
+    const DeviceGuard guard(self.get_device_index());
+    cuda::roll_each(
+        writable_bytes(self),
+        readable_bytes(shifts),
+        plan,
+        current_stream(self));
+  }
+};
+
+} // namespace
+
+STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
+  register_public_kernels(m);
+  PrivateOps<Cuda>::register_in(m);
+}
+
+} // namespace torch_roll_inplace

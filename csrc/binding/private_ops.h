@@ -1,0 +1,94 @@
+// The private operators, which every device builds from two functions that move
+// bytes. None of them touches autograd or the version counter.
+#pragma once
+
+#include <torch/csrc/stable/library.h>
+#include <torch/csrc/stable/ops.h>
+
+#include <optional>
+
+#include "binding/arguments.h"
+
+namespace torch_roll_inplace {
+
+// `Device` has static functions `roll` and `roll_each`, which run plans.
+template <typename Device>
+class PrivateOps {
+ public:
+  static void register_in(torch::stable::detail::StableLibrary& library) {
+    library.impl("_check_roll", TORCH_BOX(&check_roll));
+    library.impl("_roll", TORCH_BOX(&roll));
+    library.impl("_roll_eagerly", TORCH_BOX(&roll));
+    library.impl("_rolled", TORCH_BOX(&rolled));
+    library.impl("_check_roll_each", TORCH_BOX(&check_roll_each));
+    library.impl("_roll_each", TORCH_BOX(&roll_each));
+    library.impl("_roll_each_eagerly", TORCH_BOX(&roll_each));
+    library.impl("_rolled_each", TORCH_BOX(&rolled_each));
+  }
+
+ private:
+  static void check_roll(
+      const Tensor& self,
+      const Ints& shifts,
+      const std::optional<Ints>& dims,
+      bool /*reversal*/) {
+    checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+  }
+
+  static void roll(
+      const Tensor& self,
+      const Ints& shifts,
+      const std::optional<Ints>& dims,
+      bool reversal) {
+    const auto plans =
+        checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+    if (!plans.empty()) {
+      Device::roll(self, plans, algorithm_for(reversal));
+    }
+  }
+
+  static Tensor rolled(
+      const Tensor& self,
+      const Ints& shifts,
+      const std::optional<Ints>& dims,
+      bool reversal) {
+    Tensor copy = checked_clone(self);
+    roll(copy, shifts, dims, reversal);
+    return copy;
+  }
+
+  static void check_roll_each(
+      const Tensor& self,
+      const Tensor& shifts,
+      int64_t dim,
+      bool inverse) {
+    checked_lines_plan(self, shifts, dim, inverse);
+  }
+
+  static void roll_each(
+      const Tensor& self,
+      const Tensor& shifts,
+      int64_t dim,
+      bool inverse) {
+    if (const auto plan = checked_lines_plan(self, shifts, dim, inverse)) {
+      Device::roll_each(self, shifts, *plan);
+    }
+  }
+
+  static Tensor rolled_each(
+      const Tensor& self,
+      const Tensor& shifts,
+      int64_t dim,
+      bool inverse) {
+    Tensor copy = checked_clone(self);
+    roll_each(copy, shifts, dim, inverse);
+    return copy;
+  }
+
+  static Tensor checked_clone(const Tensor& self) {
+    view_of(self); // refuses freed storage, which clone would read
+    return torch::stable::clone(self);
+  }
+};
+
+} // namespace torch_roll_inplace

@@ -1,0 +1,174 @@
+"""Makes short random programs of views, clones, rolls and other in-place ops, from a seed."""
+
+import linecache
+import random
+from dataclasses import dataclass
+
+import torch
+
+import torch_roll_inplace as tri
+
+# How an input is cut from its base, and the base's shape for an input of shape (m, n, 2).
+LAYOUTS = {
+    "plain": (lambda base: base, lambda m, n: (m, n, 2)),
+    "one of two": (lambda base: base[1], lambda m, n: (2, m, n, 2)),
+    "offset": (lambda base: base[2:], lambda m, n: (m + 2, n, 2)),
+    "stepped": (lambda base: base[:, 1::2], lambda m, n: (m, 2 * n, 2)),
+    "transposed": (lambda base: base.transpose(0, 1), lambda m, n: (n, m, 2)),
+}
+SIZES = [(5, 7), (6, 9)]  # a dynamic program runs at both
+
+
+def rolled_each(x: torch.Tensor, shifts: torch.Tensor, dim: int) -> torch.Tensor:
+    lines = x.movedim(dim, -1)
+    size = lines.size(-1)
+    targets = (torch.arange(size) + shifts.unsqueeze(-1)) % size
+    return lines.scatter(-1, targets.expand_as(lines), lines).movedim(-1, dim)
+
+
+@dataclass(frozen=True)
+class Line:
+    ours: str
+    twin: str  # the same with torch's own ops
+    control: str  # with another in-place op in place of the roll
+
+    @staticmethod
+    def plain(text):
+        return Line(text, text, text)
+
+
+@dataclass
+class Program:
+    seed: int
+    layouts: list[str]
+    gradients: bool
+    dynamic: bool
+    lines: list[Line]
+
+    def source(self, variant="ours"):
+        body = "".join(f"    {getattr(line, variant)}\n" for line in self.lines)
+        return f"def program(a, b):\n{body}"
+
+    def function(self, variant="ours"):
+        source, name = self.source(variant), f"<program {self.seed} {variant}>"
+        linecache.cache[name] = (len(source), None, source.splitlines(True), name)  # for scripting
+        scope = {"torch": torch, "tri": tri, "rolled_each": rolled_each, "__name__": "generated"}
+        exec(compile(source, name, "exec"), scope)
+        return scope["program"]
+
+    def inputs(self, sizes):
+        """Return the leaves, the tensors that own the inputs' memory, and the inputs."""
+        generator = torch.Generator().manual_seed(self.seed)
+        leaves = [
+            torch.randn(LAYOUTS[layout][1](*sizes), generator=generator).requires_grad_(self.gradients)
+            for layout in self.layouts
+        ]
+        bases = [leaf.clone() for leaf in leaves]
+        cuts = [LAYOUTS[layout][0] for layout in self.layouts]
+        return leaves, bases, [cut(base) for cut, base in zip(cuts, bases, strict=True)]
+
+    def __str__(self):
+        flags = f"{self.layouts}, gradients={self.gradients}, dynamic={self.dynamic}"
+        return f"seed {self.seed}: {flags}\n{self.source()}"
+
+
+def generate(seed, *, gradients=None, complex_views=True):
+    rng = random.Random(seed)
+    layouts = rng.choices(["plain", *LAYOUTS], k=2)
+    wants_gradients = rng.random() < 0.35
+    gradients = wants_gradients if gradients is None else gradients
+    program = Program(seed, layouts, gradients, rng.random() < 0.4, [])
+    variables = _run(program, [])
+    makers = [_view] * 4 + [_roll] * 4 + [_new] * 3 + [_other_write] * 3
+    makers += [_complex_view] * complex_views
+    length = rng.randint(2, 9)
+    while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
+        names = list(variables)
+        name = rng.choice(names[-2:] if rng.random() < 0.6 else names)
+        alike = [n for n in names if variables[n].shape == variables[name].shape]
+        line = rng.choice(makers)(rng, name, variables[name], rng.choice(alike), f"v{len(names)}")
+        if result := _run(program, [line]):
+            program.lines.append(line)
+            variables = result
+    outputs = rng.choices(list(variables)[1:] + list(variables)[-1:], k=rng.randint(1, 3))
+    outputs = [rng.choice(["{}", "{}", "{} + 1", "{}.clone()"]).format(name) for name in outputs]
+    program.lines.append(Line.plain(f"return {', '.join(outputs)},"))
+    return program
+
+
+def _run(program, more_lines):
+    """Return the variables after these lines, or None if eager PyTorch refuses the twin."""
+    source = "\n".join(line.twin for line in program.lines + more_lines)
+    layouts = []
+    for sizes in SIZES:
+        variables = dict(zip("ab", program.inputs(sizes)[2], strict=True))
+        try:
+            exec(source, {"torch": torch, "rolled_each": rolled_each}, variables)
+            if program.gradients:
+                sum(value.sum().real for value in variables.values()).backward()
+        except (RuntimeError, IndexError):
+            return None
+        layouts.append([value.dim() for value in variables.values()])
+        if any(value.dim() == 0 or value.numel() < 2 for value in variables.values()):
+            return None
+    return variables if layouts[0] == layouts[1] else None
+
+
+def _view(rng, t, value, other, new):
+    d, e = rng.randrange(value.dim()), rng.randrange(value.dim())
+    view = rng.choice(
+        [
+            *(f"{t}[1]", f"{t}[-1]", f"{t}.select({d}, 0)", f"{t}[1:]", f"{t}[:, :-1]"),
+            *(f"{t}[::2]", f"{t}.transpose({d}, {e})", f"{t}.unsqueeze({d})", f"{t}.view(-1)"),
+            *(f"{t}.view({t}.size(0), -1)", f"{t}.diagonal()"),
+        ]
+    )
+    return Line.plain(f"{new} = {view}")
+
+
+def _complex_view(rng, t, value, other, new):
+    views = [f"torch.real({t})", f"torch.imag({t})", f"torch.view_as_real({t})"]
+    view = rng.choice(views) if value.is_complex() else f"torch.view_as_complex({t})"
+    return Line.plain(f"{new} = {view}")
+
+
+def _new(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    result = rng.choice(
+        [
+            *(f"{t}.clone()", f"{t}.clone()", f"{t} * 1.5", f"{t} + {other}", f"{t} * {other}"),
+            *(f"{t}.flip({d})", f"{t}.sum({d})", f"torch.cat([{t}, {other} + 1], {d})"),
+            f"{t} @ torch.ones({t}.size(-1), {t}.size(-1)).tril()",
+        ]
+    )
+    return Line.plain(f"{new} = {result}")
+
+
+def _other_write(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    writes = [
+        *(f"{t}.add_(1)", f"{t}.mul_(2)", f"{t}.add_({other}.flip({d}))", f"{t}[-1] = 3"),
+        *(f"{t}.add_({t}.flip({d}))", f"{t}.copy_({other} * 2)", f"{t}[0] = {other}[1] * 2"),
+        *(f"{t}[1:] = {other}[:-1].clone()", f"{t}[torch.arange(2)] = {other}[-2:] + 1"),
+    ]
+    return Line.plain(rng.choice(writes))
+
+
+def _roll(rng, t, value, other, new):
+    dims = rng.sample(range(-1, value.dim() - 1), rng.randint(1, min(2, value.dim())))
+    shifts = [rng.choice(["1", "-1", "2", "-11", f"{t}.size({d}) // 2"]) for d in dims]
+    listed = f"[{', '.join(shifts)}], {dims}"
+    others = [d for d in range(value.dim()) if d != dims[0] % value.dim()]
+    each = f"torch.arange({t}.size({others[-1]})) - 1" if others else "torch.tensor(2)"
+    ours, rolled = rng.choice(
+        [
+            *[(f"{t}.roll_({listed})", f"{t}.roll({listed})")] * 3,
+            (f"tri.roll_({t}, {listed}, algorithm='reversal')", f"{t}.roll({listed})"),
+            (f"{t}.roll_({shifts[0]})", f"{t}.roll({shifts[0]})"),
+            (f"tri.fftshift_({t})", f"torch.fft.fftshift({t})"),
+            (f"tri.ifftshift_({t}, {dims})", f"torch.fft.ifftshift({t}, {dims})"),
+            (f"tri.roll_each_({t}, {each}, {dims[0]})", f"rolled_each({t}, {each}, {dims[0]})"),
+        ]
+    )
+    used = f"{new} = " if rng.random() < 0.3 else ""
+    return Line(used + ours, f"{used}{t}.copy_({rolled})", f"{used}{t}.neg_()")

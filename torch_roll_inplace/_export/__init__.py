@@ -1,0 +1,1 @@
+"""What Inductor, the TorchScript tracer and the ONNX exporters each need from a roll."""

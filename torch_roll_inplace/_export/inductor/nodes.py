@@ -1,0 +1,102 @@
+"""What the nodes of Inductor's functional graph do to memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Graph, Node, map_arg
+from torch.fx.experimental.symbolic_shapes import statically_known_true, sym_eq
+
+from ..._torch_private import share_storage
+
+aten = torch.ops.aten
+_ops = torch.ops.torch_roll_inplace
+
+IN_PLACE_ROLLS = {
+    _ops._rolled.default: _ops._roll.default,
+    _ops._rolled_each.default: _ops._roll_each.default,
+}
+# Views whose meaning does not depend on where their input lies in its storage.
+VIEWS = {
+    *(aten.select.int, aten.slice.Tensor, aten.diagonal.default, aten.permute.default),
+    *(aten.view.default, aten.reshape.default, aten.alias.default, aten.expand.default),
+    *(aten.unsqueeze.default, aten.squeeze.default, aten.squeeze.dim, aten.squeeze.dims),
+}
+VIEW_OF_SCATTER = {
+    aten.select_scatter.default: aten.select.int,
+    aten.slice_scatter.default: aten.slice.Tensor,
+    aten.diagonal_scatter.default: aten.diagonal.default,
+}
+READS_NO_DATA = {aten.sym_size.int, aten.sym_numel.default}
+
+
+def fake(value: Any) -> Any:
+    """Return `value` with each node in it replaced by its fake tensor or symbolic number."""
+    return map_arg(value, lambda node: node.meta.get("val"))
+
+
+def first_input(node: Node) -> Node:
+    source = node.args[0]
+    assert isinstance(source, Node)
+    return source
+
+
+def base_of(node: Node) -> Node:
+    """Return the node that made the memory of `node`."""
+    while node.op == "call_function" and node.args and aliases(node, node.args[0]):
+        node = first_input(node)
+    return node
+
+
+def aliases(node: Node, other: object) -> bool:
+    tensor, values = fake(other), fake(node)
+    return isinstance(tensor, Tensor) and any(
+        isinstance(value, Tensor) and share_storage(value, tensor)
+        for value in (values if isinstance(values, (tuple, list)) else [values])
+    )
+
+
+def replacement_values(node: Node) -> Node | None:
+    """Return the values of a node that overwrites all of its first argument with them."""
+    if node.target is aten.copy.default:
+        return node.args[1]  # type: ignore[return-value]
+    if node.target is not aten.index_put.default or any(node.args[3:]) or node.kwargs:
+        return None
+    indices: Any = node.args[1]
+    is_every_row = (  # how a decomposed program writes a roll back
+        len(indices) == 1
+        and getattr(indices[0], "target", None) is torch.ops.prims.iota.default
+        and (indices[0].kwargs["start"], indices[0].kwargs["step"]) == (0, 1)
+        and known_equal(fake(indices[0].args[0]), fake(node).shape[0])
+    )
+    return node.args[2] if is_every_row else None  # type: ignore[return-value]
+
+
+def known_equal(a: Any, b: Any) -> bool:
+    return statically_known_true(sym_eq(a, b))
+
+
+def same_elements(a: Tensor, b: Tensor) -> bool:
+    """Whether two views of one storage are known to be the same view."""
+    return (
+        known_equal(tuple(a.shape), tuple(b.shape))
+        and known_equal(a.storage_offset(), b.storage_offset())
+        and all(
+            known_equal(size, 1) or known_equal(p, q)
+            for size, p, q in zip(a.shape, a.stride(), b.stride(), strict=True)
+        )
+    )
+
+
+def emit(graph: Graph, op: Callable[..., Any], *args: Any, **kwargs: Any) -> Node:
+    node = graph.call_function(op, args, kwargs)
+    if op in IN_PLACE_ROLLS.values():
+        node.meta["val"] = None
+        if first_input(node).target in VIEWS:
+            # Inductor may pass an extern op a copy of a view. This has it copy the result back.
+            node.meta["eager_input_vals"] = (fake(args), {})
+    else:
+        with fake(args[0]).fake_mode:
+            node.meta["val"] = op(*fake(args), **fake(kwargs))
+    return node

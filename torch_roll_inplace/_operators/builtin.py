@@ -1,0 +1,40 @@
+"""Rolled copies made of PyTorch's own ops, for where the native kernels cannot go."""
+
+import torch
+from torch import Tensor
+
+from .._arguments import Ints
+from .._export import onnx
+
+
+def rolled(input: Tensor, shifts: Ints, dims: Ints | None, reversal: bool) -> Tensor:
+    if not onnx.is_exporting():
+        return input.roll(tuple(shifts), tuple(dims or ()))
+    # ONNX exporters mistranslate aten::roll unless the shift is a constant within the dim.
+    result = input if dims else input.flatten()
+    for shift, dim in zip(shifts, dims or [0], strict=True):
+        size = result.shape[dim]
+        if isinstance(size, int) and isinstance(shift, int):
+            result = result.roll(shift % max(size, 1), dim)
+        else:
+            sources = _wrap(torch.arange(size, device=input.device) - shift, size)
+            result = result.index_select(dim, sources)
+    return result.reshape_as(input)
+
+
+def rolled_each(input: Tensor, shifts: Tensor, dim: int, inverse: bool) -> Tensor:
+    lines = input.transpose(dim, -1)
+    size = lines.shape[-1]
+    if isinstance(size, int) and size == 0:
+        return input.clone()
+    while shifts.dim() < input.dim() - 1:
+        shifts = shifts.unsqueeze(0)
+    steps = _wrap(shifts.long().unsqueeze(dim).transpose(dim, -1), size)
+    targets = _wrap(torch.arange(size, device=input.device) + (-steps if inverse else steps), size)
+    # Not gather, whose backward needs the input that is about to be overwritten.
+    return lines.scatter(-1, targets.expand_as(lines), lines).transpose(dim, -1)
+
+
+def _wrap(indices: Tensor, size: int) -> Tensor:
+    # The ONNX exporter cannot take a remainder by a symbolic int, only by a tensor.
+    return indices % (indices.new_ones(()) * size)

@@ -1,0 +1,65 @@
+"""The public operators, each in terms of a kind of roll.
+
+The dispatcher calls these as kernels. The public functions call them directly, which is faster.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._arguments import Ints, is_reversal
+from .._export import tracer
+from .choose import as_operator, choose
+from .kinds import ROLL, ROLL_EACH
+
+_ops = torch.ops.torch_roll_inplace
+
+
+def roll_(
+    input: Tensor,
+    shifts: Ints,
+    dims: Ints = (),
+    *,
+    algorithm: str = "auto",
+    inside_operator: bool = True,
+) -> Tensor:
+    reversal = is_reversal(algorithm)
+    way = choose(input, inside_operator)
+    if way is not as_operator:
+        way(ROLL, input, shifts, dims or None, reversal)
+    elif any(isinstance(shift, Tensor) for shift in shifts):
+        tracer.roll_(input, shifts, dims, algorithm)
+    else:
+        _ops.roll_.default(input, shifts, dims, algorithm=algorithm)
+    return input
+
+
+def fftshift_(input: Tensor, dim: Ints | None = None, *, inside_operator: bool = True) -> Tensor:
+    return _roll_by_half("fftshift_", 1, input, dim, inside_operator)
+
+
+def ifftshift_(input: Tensor, dim: Ints | None = None, *, inside_operator: bool = True) -> Tensor:
+    return _roll_by_half("ifftshift_", -1, input, dim, inside_operator)
+
+
+def roll_each_(input: Tensor, shifts: Tensor, dim: int, *, inside_operator: bool = True) -> Tensor:
+    way = choose(input, inside_operator, shifts)
+    if way is as_operator:
+        _ops.roll_each_.default(input, shifts, dim)
+    else:
+        way(ROLL_EACH, input, shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False)
+    return input
+
+
+def _roll_by_half(
+    name: str, direction: int, input: Tensor, dim: Ints | None, inside_operator: bool
+) -> Tensor:
+    way = choose(input, inside_operator)
+    if way is as_operator:
+        getattr(_ops, name).default(input, dim)
+    else:
+        if input.is_nested:  # it has no shape
+            _arguments.check_layout(input)
+        shifts, dims = _arguments.half_shifts(input.shape, dim, direction)
+        way(ROLL, input, shifts, dims or None, False)
+    return input
