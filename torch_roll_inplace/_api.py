@@ -11,6 +11,8 @@ from torch.overrides import handle_torch_function, has_torch_function, has_torch
 from . import _numpy
 from ._arguments import is_reversal, parse_int, parse_ints
 from ._operators import calls
+from ._operators.choose import as_operator, choose
+from ._operators.kinds import ROLL
 
 Array = TypeVar("Array", bound="Tensor | np.ndarray")
 IntOrInts = SupportsIndex | Sequence[SupportsIndex]
@@ -29,15 +31,21 @@ def roll_(
         algorithm: ``"auto"`` for the fastest way, or ``"reversal"`` for the 2^n+1 reversal
             algorithm, which uses no scratch memory at all.
     """
-    listed = shifts if isinstance(shifts, (tuple, list)) else (shifts,)
-    if has_torch_function((input, *listed)) and not is_compiling():
-        return _overridden(roll_, (input, *listed), input, shifts, dims, algorithm=algorithm)
+    listed = type(shifts) is not int and isinstance(shifts, (tuple, list))
+    operands = (input, *shifts) if listed else (input, shifts)  # type: ignore[misc]
+    if has_torch_function(operands) and not is_compiling():
+        return _overridden(roll_, operands, input, shifts, dims, algorithm=algorithm)
+    reversal = algorithm != "auto" and is_reversal(algorithm)
     if not isinstance(input, Tensor):
-        _numpy.roll_(input, shifts, dims, is_reversal(algorithm))
+        _numpy.roll_(input, shifts, dims, reversal)
         return input
-    dim_list = () if dims is None else parse_ints(dims, "dims")
-    shift_list = parse_ints(shifts, "shifts", traceable=True)
-    calls.roll_(input, shift_list, dim_list, algorithm=algorithm, inside_operator=False)
+    shift_list = parse_ints(shifts, "shifts", True)
+    dim_list = None if dims is None else parse_ints(dims, "dims")
+    way = choose(input)
+    if way is as_operator:
+        calls.capture_roll_(input, shift_list, dim_list or (), algorithm)
+    else:
+        way(ROLL, input, shift_list, dim_list, reversal)
     return input
 
 

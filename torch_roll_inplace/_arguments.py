@@ -26,6 +26,8 @@ def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
 
     Under `torch.jit.trace` sizes are tensors. If `traceable`, they stay so, and are not frozen.
     """
+    if type(value) is int and _INT64_MIN <= value <= _INT64_MAX:
+        return (value,)
     items = value if isinstance(value, (tuple, list)) else (value,)
     for item in items:
         if type(item) is not int or not _INT64_MIN <= item <= _INT64_MAX:

@@ -8,6 +8,10 @@ import torch
 
 from . import _arguments
 from ._arguments import Ints
+from ._torch_private import without_python_overhead
+
+_TENSOR_DTYPES = frozenset(map(np.dtype, "?bhilBefdFD"))
+_roll_tensor = without_python_overhead(torch.ops.torch_roll_inplace._roll_eagerly.default)
 
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
@@ -24,6 +28,9 @@ def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
 
 
 def _roll(array: np.ndarray, shifts: Ints, dims: Ints, reversal: bool) -> None:
+    if array.dtype in _TENSOR_DTYPES and array.flags.forc:
+        _roll_tensor(torch.from_numpy(array), shifts, dims, reversal)
+        return
     dims = _arguments.rolled_dims(array.shape, shifts, dims)
     if array.nbytes == 0:
         return

@@ -23,8 +23,9 @@ is_pre_dispatch: Callable[[], bool] = functools.partial(
 is_tracing: Callable[[], bool] = torch._C._is_tracing
 share_storage: Callable[[Tensor, Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
 increment_versions: Callable[[tuple[Tensor, ...]], None] = torch._C._increment_version
-_is_legacy_batched = _functorch.is_legacy_batchedtensor
-_is_functional = torch._is_functional_tensor
+# The wrappers of `is_grads_batched` and of C++ functionalization, which know only built-in ops.
+is_legacy_batched: Callable[[Tensor], bool] = _functorch.is_legacy_batchedtensor
+is_functional: Callable[[Tensor], bool] = torch._is_functional_tensor
 
 # Dynamo's graphs enter a dual level without telling `forward_ad`.
 _graph_with_dual_level_exists = False
@@ -50,19 +51,9 @@ def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
     return functools.partial(torch._C._dispatch_call_boxed, op._handle)
 
 
-def apply_outside_functorch(function: type[torch.autograd.Function]) -> Callable[..., Any]:
-    """Return `function.apply` without its Python half, which inspects a signature on each call."""
-    return super(torch.autograd.Function, function).apply  # type: ignore[misc, no-any-return]
-
-
 def call_below_autograd(op: Callable[..., Tensor], *args: object) -> Tensor:
     with torch._C._AutoDispatchBelowAutograd():
         return op(*args)
-
-
-def knows_only_builtin_ops(tensor: Tensor) -> bool:
-    """Whether the wrapper of `is_grads_batched`, or of C++ functionalization, is round `tensor`."""
-    return _is_legacy_batched(tensor) or _is_functional(tensor)
 
 
 def is_functionalizing() -> bool:
@@ -109,6 +100,21 @@ def has_hooks(module: torch.nn.Module) -> bool:
         or module._backward_hooks
         or module._backward_pre_hooks
     )
+
+
+def trace_as(tensor: Tensor, other: Tensor) -> None:
+    """Have the TorchScript tracer read `other` wherever `tensor` is used from now on."""
+    torch._C._set_value_trace(tensor, torch._C._get_value_trace(other))  # type: ignore[attr-defined]
+
+
+@contextlib.contextmanager
+def tracing_paused() -> Iterator[None]:
+    state = torch._C._get_tracing_state()
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 def add_to_compile_cache_key(name: str, key: str) -> None:

@@ -27,12 +27,14 @@ class PrivateOps {
   }
 
  private:
+  static inline const Ints kNoDims;
+
   static void check_roll(
       const Tensor& self,
       const Ints& shifts,
       const std::optional<Ints>& dims,
       bool /*reversal*/) {
-    checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+    checked_plans(view_of(self), shifts, dims ? *dims : kNoDims);
   }
 
   static void roll(
@@ -41,7 +43,7 @@ class PrivateOps {
       const std::optional<Ints>& dims,
       bool reversal) {
     const auto plans =
-        checked_plans(view_of(self), shifts, dims.value_or(Ints{}));
+        checked_plans(view_of(self), shifts, dims ? *dims : kNoDims);
     if (!plans.empty()) {
       Device::roll(self, plans, algorithm_for(reversal));
     }

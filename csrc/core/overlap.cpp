@@ -70,13 +70,25 @@ void sort_by_rising_stride(std::vector<Dim>& dims) {
   });
 }
 
+// True of any slice of a contiguous array, and quick to see.
+bool has_nested_dims(const View& view) {
+  int64_t span = view.width;
+  for (auto dim = view.dims.rbegin(); dim != view.dims.rend(); ++dim) {
+    if (dim->size > 1 && dim->stride < span) {
+      return false;
+    }
+    span += (dim->size - 1) * dim->stride;
+  }
+  return true;
+}
+
 } // namespace
 
 // Two elements collide when their indices differ by steps whose offsets nearly
 // cancel. Taking each dim in turn as the outermost one that differs, its step
 // is positive and the steps inside it lie in (-size, size).
 Overlap self_overlap(const View& view) {
-  if (view.empty()) {
+  if (view.empty() || has_nested_dims(view)) {
     return Overlap::kNo;
   }
   std::vector<Dim> dims = view.dims;

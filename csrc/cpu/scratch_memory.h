@@ -12,11 +12,11 @@ namespace torch_roll_inplace::cpu {
 class ScratchMemory {
  public:
   explicit ScratchMemory(int64_t bytes)
-      : memory_(new char[bytes + kCacheLine]) {}
+      : memory_(bytes > 0 ? new char[bytes + kCacheLine] : nullptr) {}
 
   char* get() const {
     const auto address = reinterpret_cast<uintptr_t>(memory_.get());
-    return memory_.get() + (kCacheLine - address % kCacheLine);
+    return memory_.get() + -address % kCacheLine;
   }
 
  private:

@@ -43,6 +43,7 @@ class Program:
     layouts: list[str]
     gradients: bool
     dynamic: bool
+    dtype: torch.dtype
     lines: list[Line]
 
     def source(self, variant="ours"):
@@ -59,8 +60,9 @@ class Program:
     def inputs(self, sizes):
         """Return the leaves, the tensors that own the inputs' memory, and the inputs."""
         generator = torch.Generator().manual_seed(self.seed)
+        options = {"dtype": self.dtype, "requires_grad": self.gradients}
         leaves = [
-            torch.randn(LAYOUTS[layout][1](*sizes), generator=generator).requires_grad_(self.gradients)
+            torch.randn(LAYOUTS[layout][1](*sizes), generator=generator, **options)
             for layout in self.layouts
         ]
         bases = [leaf.clone() for leaf in leaves]
@@ -68,19 +70,21 @@ class Program:
         return leaves, bases, [cut(base) for cut, base in zip(cuts, bases, strict=True)]
 
     def __str__(self):
-        flags = f"{self.layouts}, gradients={self.gradients}, dynamic={self.dynamic}"
+        flags = f"{self.layouts}, {self.dtype}, gradients={self.gradients}, dynamic={self.dynamic}"
         return f"seed {self.seed}: {flags}\n{self.source()}"
 
 
-def generate(seed, *, gradients=None, complex_views=True):
+def generate(seed, *, gradients=None, only_rolls=False):
+    """`only_rolls` leaves out other in-place ops and complex views."""
     rng = random.Random(seed)
     layouts = rng.choices(["plain", *LAYOUTS], k=2)
     wants_gradients = rng.random() < 0.35
     gradients = wants_gradients if gradients is None else gradients
-    program = Program(seed, layouts, gradients, rng.random() < 0.4, [])
+    dtype = torch.complex64 if seed % 10 == 9 and not only_rolls else torch.float32
+    program = Program(seed, layouts, gradients, rng.random() < 0.4, dtype, [])
     variables = _run(program, [])
-    makers = [_view] * 4 + [_roll] * 4 + [_new] * 3 + [_other_write] * 3
-    makers += [_complex_view] * complex_views
+    makers = [_view] * 4 + [_roll] * 4 + [_new] * 3
+    makers += [] if only_rolls else [_other_write] * 3 + [_complex_view]
     length = rng.randint(2, 9)
     while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
         names = list(variables)

@@ -105,7 +105,7 @@ def fault(program, route, variant="ours", reference="twin"):
         function = ROUTES[route](program.function(variant), example, program.dynamic)
         actual = [observe(program, function, sizes, route) for sizes in calls]
     except Exception as error:
-        return f"raises {type(error).__name__}: {str(error)[:600]}"
+        return f"raises {type(error).__name__}: {error}"
     try:
         torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-3)
     except AssertionError as error:
@@ -120,7 +120,7 @@ def judge(seed, route):
     `copy_(roll)` and with `neg_` in place of every roll.
     """
     gradients = False if route in NO_GRADIENTS else None
-    program = generate(seed, gradients=gradients, complex_views=route not in ONNX)
+    program = generate(seed, gradients=gradients, only_rolls=route in ONNX)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ours = fault(program, route)
@@ -128,9 +128,10 @@ def judge(seed, route):
             return "right", ""
         if route in ONNX and ours.startswith("raises") and "dynamo=True" in ours:
             return "refused with the remedy", ""
-        if all(fault(program, route, variant, variant) for variant in ("control", "twin")):
-            return f"{ours.split()[0].strip(':')} without a roll too", f"{program}{ours}"
-    return "fault", f"{program}{ours}"
+        variants = ("control", "twin")
+        if route not in ONNX and all(fault(program, route, v, v) for v in variants):
+            return f"{ours.split()[0].strip(':')} without a roll too", f"{program}{ours[:600]}"
+    return "fault", f"{program}{ours[:600]}"
 
 
 if __name__ == "__main__":

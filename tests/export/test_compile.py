@@ -107,3 +107,67 @@ def test_kv_cache_step_allocates_no_copy(mode, dynamic):
     assert torch.equal(cache.keys, expected)
     assert torch.equal(values, expected)
     assert 0 < sum(sizes) < values.nbytes / 8
+
+
+def allocated_by(step, *arguments, **options):
+    """Check a compiled step against the eager one, and return the bytes that it allocates."""
+    compiled = torch.compile(step, fullgraph=True, **options)
+    copies = [[argument.clone() for argument in arguments] for _ in range(2)]
+    with torch.no_grad():
+        compiled(*copies[0])
+        with allocations() as sizes:
+            actual = compiled(*copies[1])
+        torch.testing.assert_close((actual, copies[1]), (step(*arguments), list(arguments)))
+    return sum(sizes)
+
+
+def returns_the_cache(cache, key):
+    cache.roll_(-1, -2)[..., -1, :] = key
+    return cache
+
+
+def writes_by_index(cache, key):
+    evicted = cache[..., 0, :] * 2
+    tri.roll_each_(cache, torch.full((1, 1), -1), 2)
+    cache[:, :, torch.arange(1) + 255] = key.unsqueeze(-2)
+    return cache @ key[0].new_ones(32, 1), evicted
+
+
+def decays(cache, key):
+    tri.fftshift_(cache, 2).mul_(0.5)
+    return key + 1
+
+
+def each_layer(cache, key):
+    sums = []
+    for i in range(3):
+        cache[i].roll_(-1, 1)
+        cache[i][:, -1] = key
+        sums.append(cache[i].sum(1))
+        key = key + cache[i].amax(1)
+    return torch.stack(sums)
+
+
+@pytest.mark.parametrize("step", [returns_the_cache, writes_by_index, decays, each_layer])
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_other_steps_allocate_not_even_a_layer(step, dynamic):
+    cache, key = torch.randn(3, 2, 256, 32), torch.randn(2, 32)
+    if step is writes_by_index:
+        key = torch.randn(3, 2, 32)
+    assert allocated_by(step, cache, key, dynamic=dynamic) < cache[0].nbytes / 4
+
+
+INTERMEDIATES = {
+    "pointwise": lambda x: (x * 2).roll_(1, 0).roll_(3, 1),
+    "matmul": lambda x: (x @ x).view(8, -1, 64).roll_((1, 2), (0, 1)),
+    "cat": lambda x: torch.cat([x[1:] * 2, x[:1]]).roll_(1, 1),
+    "fft": lambda x: tri.fftshift_(torch.fft.ifft(torch.view_as_complex(x.view(64, -1, 2)))),
+    "softmax": lambda x: x.softmax(1).t().roll_(1, 1),
+}
+
+
+@pytest.mark.parametrize("name", INTERMEDIATES)
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_intermediate_is_not_copied(name, dynamic):
+    x = torch.randn(64, 64)
+    assert x.nbytes <= allocated_by(INTERMEDIATES[name], x, dynamic=dynamic) < 1.25 * x.nbytes

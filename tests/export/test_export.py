@@ -1,5 +1,6 @@
 import pytest
 import torch
+from helpers import allocations
 from programs import TWINS, Function, Halves, Method, assert_same_steps, every_program, twin_of
 from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -52,6 +53,28 @@ def test_aot_inductor_package(tmp_path):
     assert_same_steps(torch._inductor.aoti_load_package(path), Several(twin_of), gradients=False)
 
 
+@pytest.mark.parametrize("decompose", [False, True])
+def test_aot_inductor_rolls_a_buffer_in_place(decompose, tmp_path):
+    class Cache(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("keys", torch.arange(4096.0).view(64, 64))
+
+        def forward(self, key):
+            return self.keys.roll_(-1, 0)[0] + key
+
+    key, eager = torch.randn(64), Cache()
+    program = torch.export.export(Cache(), (key,))
+    program = program.run_decompositions() if decompose else program
+    path = torch._inductor.aoti_compile_and_package(program, package_path=f"{tmp_path}/p.pt2")
+    step = torch._inductor.aoti_load_package(path)
+    for _ in range(2):
+        with allocations() as sizes:
+            actual = step(key)
+        assert torch.equal(actual, eager(key))
+        assert 0 < sum(sizes) < eager.keys.nbytes / 8
+
+
 class BufferTracer(torch.fx.Tracer):
     # Otherwise fx runs in-place ops on buffers, built-in ones too, instead of recording them.
     proxy_buffer_attributes = True
@@ -74,3 +97,17 @@ def test_fx_symbolic_trace():
     expected[1:] = expected[1:].roll(2, 1)
     expected = torch.stack([row.roll(i) for i, row in enumerate(expected)])
     assert torch.equal(torch.fx.symbolic_trace(function)(x, shifts), expected)
+
+
+def test_fx_tools_that_drop_dead_code_need_the_result_used():
+    extraction = pytest.importorskip("torchvision.models.feature_extraction")
+
+    class Model(torch.nn.Module):
+        def forward(self, x):
+            y = (x * 2).roll_(1, 0)
+            y.roll_(1, 0)  # dropped, as is y.neg_()
+            y.neg_()
+            return y + 1
+
+    features = extraction.create_feature_extractor(Model(), ["add"])(torch.arange(3.0))
+    assert features["add"].tolist() == [5, 1, 3]

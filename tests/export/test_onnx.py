@@ -44,3 +44,74 @@ def test_torchscript_based_exporter(tmp_path):
     )
     expected = torch.fft.fftshift((x * 2).roll((-8, 13), (-1, 0)).roll(5), 1) + 1
     torch.testing.assert_close(run_onnx(path, x), (expected,))
+
+
+class Calls(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+def export_by_tracing(model, path):
+    options = {"input_names": ["x"], "dynamic_axes": {"x": [0]}, "dynamo": False}
+    torch.onnx.export(model, (torch.ones(4, 6),), str(path), **options)
+
+
+def by_half_the_size(x):
+    return (x * 2).roll_(x.shape[0] // 2, 0)
+
+
+def disjoint_views(x):
+    y = x * 2
+    left, right = y[:, :3], y[:, 3:]
+    return tri.roll_each_(left, torch.arange(y.size(0)), 1) + right
+
+
+def base_of_a_view(x):
+    y = x * 2
+    y[1:].roll_(1, 0)
+    return y
+
+
+def earlier_view(x):
+    y = x * 2
+    row = y[0]
+    tri.fftshift_(y)
+    return row + 1
+
+
+def unused_result(x):
+    y = x * 2
+    tri.roll_(y, 1, 0)
+    return y
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+class TestExportByTracing:
+    @pytest.mark.parametrize("function", [by_half_the_size, disjoint_views, unused_result])
+    def test_right(self, function, tmp_path):
+        export_by_tracing(Calls(function), tmp_path / "model.onnx")
+        x = torch.randn(7, 6)
+        torch.testing.assert_close(run_onnx(str(tmp_path / "model.onnx"), x), (function(x),))
+
+    @pytest.mark.parametrize("function", [base_of_a_view, earlier_view])
+    def test_aliases_are_refused(self, function, tmp_path):
+        with pytest.raises(RuntimeError, match="dynamo=True"):
+            export_by_tracing(Calls(function), tmp_path / "model.onnx")
+
+    @pytest.mark.parametrize("function", [by_half_the_size, base_of_a_view, unused_result])
+    @pytest.mark.parametrize("how", ["scripted", "traced", "scripted part"])
+    def test_torchscript_is_refused(self, function, how, tmp_path):
+        model = torch.jit.script(function)
+        if how == "traced":
+            model = torch.jit.trace(Calls(function), torch.ones(4, 6))
+        with pytest.raises(RuntimeError, match="dynamo=True"):
+            export_by_tracing(Calls(model) if how == "scripted part" else model, tmp_path / "m")
+
+    def test_torch_roll_is_exported_as_before(self, tmp_path):
+        export_by_tracing(Calls(lambda x: x.roll(2, 1)), tmp_path / "model.onnx")
+        x = torch.randn(7, 6)
+        torch.testing.assert_close(run_onnx(str(tmp_path / "model.onnx"), x), (x.roll(2, 1),))

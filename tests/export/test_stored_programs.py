@@ -11,16 +11,24 @@ import torch_roll_inplace  # noqa: F401
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
-@pytest.mark.parametrize("name", ["scripted.pt", "traced.pt", "exported.pt2", "decomposed.pt2"])
-@pytest.mark.parametrize("release", ["0.1"])
-def test_fixture_loads_and_runs(release, name):
-    path = FIXTURES / release / name
-    module = torch.jit.load(path) if path.suffix == ".pt" else torch.export.load(path).module()
+def assert_runs(module):
     x, shifts = torch.randn(7, 5), torch.arange(7) - 2
     y = torch.fft.ifftshift(torch.fft.fftshift(x.roll((3, -1), (0, 1)).roll(5)), 0)
     expected = torch.stack([row.roll(int(shift)) for row, shift in zip(y, shifts, strict=True)])
     assert torch.equal(module(x, shifts), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+@pytest.mark.parametrize("name", ["scripted.pt", "traced.pt", "exported.pt2", "decomposed.pt2"])
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_fixture_loads_and_runs(release, name):
+    path = FIXTURES / release / name
+    assert_runs(torch.jit.load(path) if path.suffix == ".pt" else torch.export.load(path).module())
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_decomposed_fixture_compiles(release):
+    assert_runs(torch.compile(torch.export.load(FIXTURES / release / "decomposed.pt2").module()))
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,8 @@ def test_subclass_sees_the_call(function, args):
         (OPS.roll_each_, (torch.tensor([1, 2, -3]), 1)),
         (OPS._roll, ([1, -2], [0, 1], True)),
         (OPS._roll_each, (torch.tensor([1, 2, -3]), 1, True)),
+        (OPS._rolled, ([1, -2], [0, 1], True)),
+        (OPS._rolled_each, (torch.tensor([1, 2, -3]), 1, True)),
     ],
 )
 @pytest.mark.parametrize("transposed", [False, True])

@@ -16,7 +16,11 @@ def test_real_processes(world_size, tmp_path):
     def run_rank(rank):
         return run_python(
             *(ROOT / "tests/sharded/distributed_worker.py", rank, world_size, tmp_path / "store"),
-            env={"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT / "tests")},
+            env={
+                "GLOO_SOCKET_IFNAME": "lo",
+                "OMP_NUM_THREADS": "1",
+                "PYTHONPATH": str(ROOT / "tests"),
+            },
             timeout=300,
             check=False,
         )

@@ -1,12 +1,82 @@
-import sys
+"""Makes `torch.onnx.export(dynamo=False)` right, or has it name the remedy.
+
+That exporter knows nothing of aliases: a write changes only the tensor that it was made through.
+"""
+
+import contextlib
+import gc
+from typing import Any, NoReturn
 
 import torch
+import torch.onnx
 from torch import Tensor
 
+from .. import _library, _torch_private
 
-def is_exporting() -> bool:
-    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
+_REMEDY = "Export the Python module with dynamo=True, or use torch.roll."
+
+is_exporting = torch.onnx.is_in_onnx_export
+_markers = torch.library.Library("torch_roll_inplace", "FRAGMENT")
 
 
 def assign(input: Tensor, values: Tensor) -> None:
-    input.copy_(values)
+    """Write `values` to `input` in the program that is being exported."""
+    if not _torch_private.is_tracing():
+        if not _torch_private.is_fake(input):
+            _refuse_scripted()
+        input.copy_(values)
+        return
+    with _torch_private.tracing_paused():
+        input.copy_(values)
+        aliases = _other_tensors_in_memory_of(input)
+    for alias in aliases:
+        with contextlib.suppress(RuntimeError):  # then the trace cannot use this tensor anyway
+            _torch_private.trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
+    _torch_private.trace_as(input, values)
+
+
+def register_refusals() -> None:
+    """This cannot wait, because TorchScript code reaches the exporter without running ours."""
+
+    def roll(graph: Any, *inputs: Any) -> Any:
+        from torch.onnx import symbolic_opset9
+
+        # The exporter renames our aten::roll_, which has one argument more, to aten::roll.
+        return symbolic_opset9.roll(graph, *inputs) if len(inputs) == 3 else _refuse_scripted()
+
+    register = getattr(torch.onnx, "register_custom_op_symbolic", None)
+    if register is None:  # the exporter is deprecated
+        return
+    # Stands for a tensor that missed a roll. The exporter drops it unless it is used.
+    _markers.define("_out_of_date(Tensor self) -> Tensor")
+    _markers.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
+    register("torch_roll_inplace::_out_of_date", _export_out_of_date, 9)
+    if _library.OWNS_ATEN_ROLL:
+        register("aten::roll", roll, 9)
+    for name in ("roll", "fftshift", "ifftshift", "roll_each"):
+        register(f"torch_roll_inplace::{name}", _refuse_scripted, 9)
+
+
+def _refuse_scripted(*_: Any) -> NoReturn:
+    raise RuntimeError(f"ONNX export would drop in-place rolls from TorchScript code. {_REMEDY}")
+
+
+def _other_tensors_in_memory_of(input: Tensor) -> list[Tensor]:
+    # A tensor does not list its views, and only those that Python still holds can be used again.
+    tensors = (o for o in (input._base, *gc.get_objects()) if issubclass(type(o), Tensor))
+    return [
+        tensor
+        for tensor in tensors
+        if tensor is not input
+        and _torch_private.share_storage(tensor, input)
+        and _library.may_overlap(tensor, input)
+    ]
+
+
+def _export_out_of_date(graph: Any, tensor: Any) -> Any:
+    if all(use.user.kind() == "aten::size" for use in graph.original_node.output().uses()):
+        return tensor
+    raise RuntimeError(
+        "ONNX export with dynamo=False cannot show an in-place roll to the base of the rolled "
+        f"view, or to a view that was made before the roll. {_REMEDY}"
+    )

@@ -32,7 +32,9 @@ def rolled_batch(
     """Return the batch, along dim 0, of `rolled(sample, shifts, dims)` for each sample."""
     shifts, dims = args
     batch = input.expand(size, *input.shape) if in_dims[0] is None else input.movedim(in_dims[0], 0)
-    (arguments,) = _rolls(batch if dims is not None else batch.contiguous(), shifts, in_dims[1], dims)
+    (arguments,) = _rolls(
+        batch if dims is not None else batch.contiguous(), shifts, in_dims[1], dims
+    )
     return rolled(*arguments).view(batch.shape)
 
 
@@ -52,7 +54,7 @@ def vmapped(roll: Way, in_dims: BatchDims) -> Way:
 def _rolls(
     batch: Tensor, shifts: Any, shifts_dim: Any, dims: Any
 ) -> Iterator[tuple[Tensor, Any, Any]]:
-    """Yield the (view, shifts, dims) to roll. `dims` are non-negative, and count within a sample."""
+    """Yield the (view, shifts, dims) to roll. `dims` count from a sample's first dim."""
     if isinstance(shifts, Tensor):
         if shifts_dim is not None:
             shifts = shifts.movedim(shifts_dim, 0)

@@ -35,7 +35,8 @@ def with_builtins(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool)
 
 
 def for_onnx(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
-    dims = kind.check_shapes(input, shifts, dims, flag)
+    with _torch_private.tracing_paused():
+        dims = kind.check_shapes(input, shifts, dims, flag)
     onnx.assign(input, kind.rolled_by_builtins(input, shifts, dims, flag))
 
 
@@ -53,7 +54,7 @@ def differentiably_rolled(kind: Kind, input: Tensor, shifts: Any, dims: Any, fla
     """The kernel of `kind.rolled` in front of autograd and of `torch.func`."""
     if (
         onnx.is_exporting()
-        or _torch_private.knows_only_builtin_ops(input)
+        or _torch_private.is_legacy_batched(input)
         or _torch_private.is_functionalizing()
     ):
         return kind.rolled_by_builtins(input, shifts, dims, flag)
@@ -109,7 +110,7 @@ class _Rolled(torch.autograd.Function):
 
 def _rolled(kind: Kind, input: Tensor, *args: Any) -> Tensor:
     # The legacy vmap of `is_grads_batched` comes before any kernel of ours.
-    if not torch.compiler.is_dynamo_compiling() and _torch_private.knows_only_builtin_ops(input):
+    if not torch.compiler.is_dynamo_compiling() and _torch_private.is_legacy_batched(input):
         return kind.rolled_by_builtins(input, *args)
     return kind.rolled(input, *args)
 

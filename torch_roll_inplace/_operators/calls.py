@@ -15,34 +15,27 @@ from .kinds import ROLL, ROLL_EACH
 _ops = torch.ops.torch_roll_inplace
 
 
-def roll_(
-    input: Tensor,
-    shifts: Ints,
-    dims: Ints = (),
-    *,
-    algorithm: str = "auto",
-    inside_operator: bool = True,
-) -> Tensor:
-    reversal = is_reversal(algorithm)
-    way = choose(input, inside_operator)
-    if way is not as_operator:
-        way(ROLL, input, shifts, dims or None, reversal)
-    elif any(isinstance(shift, Tensor) for shift in shifts):
-        tracer.roll_(input, shifts, dims, algorithm)
-    else:
-        _ops.roll_.default(input, shifts, dims, algorithm=algorithm)
+def roll_(input: Tensor, shifts: Ints, dims: Ints = (), *, algorithm: str = "auto") -> Tensor:
+    choose(input, True)(ROLL, input, shifts, dims or None, is_reversal(algorithm))
     return input
 
 
-def fftshift_(input: Tensor, dim: Ints | None = None, *, inside_operator: bool = True) -> Tensor:
+def capture_roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> None:
+    if any(isinstance(shift, Tensor) for shift in shifts):
+        tracer.roll_(input, shifts, dims, algorithm)
+    else:
+        _ops.roll_.default(input, shifts, dims, algorithm=algorithm)
+
+
+def fftshift_(input: Tensor, dim: Ints | None = None, inside_operator: bool = True) -> Tensor:
     return _roll_by_half("fftshift_", 1, input, dim, inside_operator)
 
 
-def ifftshift_(input: Tensor, dim: Ints | None = None, *, inside_operator: bool = True) -> Tensor:
+def ifftshift_(input: Tensor, dim: Ints | None = None, inside_operator: bool = True) -> Tensor:
     return _roll_by_half("ifftshift_", -1, input, dim, inside_operator)
 
 
-def roll_each_(input: Tensor, shifts: Tensor, dim: int, *, inside_operator: bool = True) -> Tensor:
+def roll_each_(input: Tensor, shifts: Tensor, dim: int, inside_operator: bool = True) -> Tensor:
     way = choose(input, inside_operator, shifts)
     if way is as_operator:
         _ops.roll_each_.default(input, shifts, dim)

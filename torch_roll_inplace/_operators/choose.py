@@ -1,6 +1,7 @@
 """The one place that decides how a call goes."""
 
 import sys
+from functools import partial
 from typing import Any
 
 from torch import Tensor, is_grad_enabled
@@ -12,11 +13,11 @@ from .._torch_private import (
     dispatch_modes_of_thread,
     functorch_is_active,
     is_fake,
+    is_functional,
     is_functionalizing,
-    is_functorch_wrapper,
+    is_legacy_batched,
     is_pre_dispatch,
     is_tracing,
-    knows_only_builtin_ops,
     may_have_tangent,
 )
 from . import by_copy, in_place
@@ -25,37 +26,39 @@ from .kinds import ROLL, Kind, Way
 _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
 
-def choose(input: Tensor, inside_operator: bool, shifts: object = None) -> Way:
+def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None) -> Way:
     """Return the way to roll `input`, which depends on who is watching."""
     if not inside_operator and is_dynamo_compiling():
         return as_operator
-    intercepts = (type(input) is not Tensor and _intercepts(input)) or (
+    intercepted = (type(input) is not Tensor and _intercepts(input)) or (
         shifts is not None and _intercepts(shifts)
     )
-    if intercepts and (_is_dtensor(input) or _is_dtensor(shifts)):
+    if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
         return _sharded
     watched, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
-    if (watched or captured) and onnx.is_exporting():
+    if (watched or captured or inside_operator) and onnx.is_exporting():
         return by_copy.for_onnx
     if captured and not inside_operator:
         return as_operator
     transformed = functorch_is_active()
-    if knows_only_builtin_ops(input) or (transformed and is_functionalizing()):
+    if is_legacy_batched(input) or is_functional(input) or (transformed and is_functionalizing()):
         return by_copy.with_builtins
-    if watched or (intercepts and is_fake(input)):
+    if watched or (intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
-    if intercepts or not (input.is_cpu or _library.has_kernels(input.device)):
+    if intercepted or not (input.is_cpu or _library.has_kernels(input.device)):
         return by_copy.with_builtins
-    if transformed or is_functorch_wrapper(input):
+    if transformed:
         return _transformed
-    if (input.requires_grad and is_grad_enabled()) or may_have_tangent(input):
-        return _recorded
+    if may_have_tangent(input):
+        return _recorded_first
+    if input.requires_grad and is_grad_enabled():
+        return _recorded if shifts is None else _recorded_first
     return in_place.unrecorded
 
 
 def roll(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
     """Roll in whichever way is right now. Derivatives are rolled with this."""
-    choose(input, False, shifts)(kind, input, shifts, dims, flag)
+    choose(input, False, None if kind is ROLL else shifts)(kind, input, shifts, dims, flag)
 
 
 def as_operator(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
@@ -63,7 +66,10 @@ def as_operator(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -
     kind.operator(input, shifts, dims, flag)
 
 
-def _recorded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+_recorded: Way = partial(in_place.recorded, roll)
+
+
+def _recorded_first(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
     kind.check(input, shifts, dims, flag)
     in_place.record(roll, kind, input, shifts, dims, flag)
     kind.move(input, shifts, dims, flag)
@@ -84,12 +90,12 @@ def _sharded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> N
     dims = kind.check_shapes(input, shifts, dims, flag)
     sharded = ShardedRoll(input, shifts, dims or ())
     in_place.record(roll, kind, input, shifts, dims, flag)
-    sharded.run(lambda local, *args: roll(kind, local, *args, flag))
+    sharded.run(lambda local, by, along: roll(kind, local, by, along, flag))
 
 
-def _intercepts(value: object) -> bool:
-    """Whether `value` is a tensor whose class sees each operator that is called on it."""
-    return isinstance(value, Tensor) and type(value).__torch_dispatch__ is not _PLAIN_DISPATCH
+def _intercepts(tensor: Tensor) -> bool:
+    """Whether the class of `tensor` sees each operator that is called on it."""
+    return type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH
 
 
 def _is_dtensor(tensor: object) -> bool:

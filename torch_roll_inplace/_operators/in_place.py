@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_private
-from .._torch_private import increment_versions
+from .._torch_private import increment_versions, is_protected_view
 from . import batching
 from .kinds import Kind, Way
 
@@ -18,17 +18,30 @@ def unrecorded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) ->
         kind.move(input, shifts, dims, flag)
         increment_versions((input,))
     except BaseException:
-        # Ctrl-C and other signals are raised here, once the bytes have moved.
-        if _is_valid(kind, input, shifts, dims, flag):
+        if _was_interrupted(kind, input, shifts, dims, flag):
             increment_versions((input,))
         raise
+
+
+def recorded(roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+    """Roll by ints, for backward only. Recording that cannot fail, so it can come last."""
+    if input.is_leaf or is_protected_view(input):
+        _raise_as_builtin(input)
+    how = (roll, kind, dims and tuple(dims), flag)
+    try:
+        kind.move(input, shifts, dims, flag)
+    except BaseException:
+        if _was_interrupted(kind, input, shifts, dims, flag):
+            _InPlaceRoll.apply(input, tuple(shifts), how)
+        raise
+    _InPlaceRoll.apply(input, tuple(shifts), how)
 
 
 def record(roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
     """Refuse, or put into the history of `input`, a checked roll that the caller makes next."""
     if _is_protected(input):
         _raise_as_builtin(input)
-    _apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
+    _InPlaceRoll.apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
 
 
 def record_under_functorch(
@@ -39,12 +52,12 @@ def record_under_functorch(
     ):
         # `grad` and `jvp` refuse to change a tensor from outside, but check only built-in ops.
         _raise_as_builtin(input)
-    _InPlaceRoll.apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
+    _TransformedRoll.apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
 
 
 def _is_protected(input: Tensor) -> bool:
     if input.requires_grad and torch.is_grad_enabled():
-        return input.is_leaf or _torch_private.is_protected_view(input)
+        return input.is_leaf or is_protected_view(input)
     return input.is_inference() and not torch.is_inference_mode_enabled()
 
 
@@ -54,7 +67,8 @@ def _raise_as_builtin(input: Tensor) -> None:
     input.copy_(input)
 
 
-def _is_valid(kind: Kind, *args: Any) -> bool:
+def _was_interrupted(kind: Kind, *args: Any) -> bool:
+    """Whether a roll that raised was not refused. Ctrl-C is raised once the bytes have moved."""
     try:
         kind.check(*args)
     except (RuntimeError, IndexError):
@@ -64,27 +78,24 @@ def _is_valid(kind: Kind, *args: Any) -> bool:
 
 def _own_copy(argument: Any) -> Any:
     """Nothing that the caller does to an argument later may change the gradient."""
-    if type(argument) is list:
-        return tuple(argument)
-    return argument.clone() if isinstance(argument, Tensor) else argument
+    if isinstance(argument, Tensor):
+        return argument.clone()
+    return tuple(argument) if isinstance(argument, list) else argument
 
 
 class _InPlaceRoll(torch.autograd.Function):
     """The derivatives of a roll: the same roll of the tangent, and its inverse of the gradient.
 
-    The bytes move after `apply`, not in `forward`. Autograd makes its last checks once `forward`
+    The bytes move beside `apply`, not in `forward`. Autograd makes its last checks once `forward`
     has returned, and an interrupt in there would leave a rolled tensor with its old history.
     """
 
     @staticmethod
-    def forward(input: Tensor, shifts: Any, how: tuple[Any, ...]) -> Tensor:
-        return input
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        input, shifts, ctx.how = inputs
+    def forward(ctx: Any, input: Tensor, shifts: Any, how: tuple[Any, ...]) -> Tensor:
         ctx.mark_dirty(input)
+        ctx.how = how
         save_shifts(ctx, shifts)
+        return input
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -101,21 +112,30 @@ class _InPlaceRoll(torch.autograd.Function):
         increment_versions((tangent,))
         return tangent
 
+
+class _TransformedRoll(_InPlaceRoll):
+    """The same in the form that `torch.func` needs, which takes several times as long to apply."""
+
+    @staticmethod
+    def forward(input: Tensor, shifts: Any, how: tuple[Any, ...]) -> Tensor:  # type: ignore[override]
+        return input
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _InPlaceRoll.forward(ctx, *inputs)
+
     @staticmethod
     def vmap(
         info: Any, in_dims: tuple[Any, ...], input: Tensor, shifts: Any, how: tuple[Any, ...]
     ) -> tuple[Tensor, int]:
         roll, *rest = how
         batch_dims = (in_dims[0], in_dims[1] if isinstance(shifts, Tensor) else None)
-        _InPlaceRoll.apply(input, shifts, (batching.vmapped(roll, batch_dims), *rest))
+        _TransformedRoll.apply(input, shifts, (batching.vmapped(roll, batch_dims), *rest))
         return input, in_dims[0]
 
 
-_apply = _torch_private.apply_outside_functorch(_InPlaceRoll)
-
-
 def save_shifts(ctx: Any, shifts: Any) -> None:
-    if isinstance(shifts, Tensor):
+    if type(shifts) is not tuple and isinstance(shifts, Tensor):
         ctx.save_for_backward(shifts)
         ctx.save_for_forward(shifts)
         shifts = None

@@ -18,6 +18,7 @@ from .._torch_private import without_python_overhead
 from . import builtin
 
 _ops = torch.ops.torch_roll_inplace
+_LOWEST_SHIFT = -(1 << 63)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ def _check_roll_each(input: Tensor, shifts: Tensor, dim: int, inverse: bool) -> 
 def _invert_roll(input: Tensor, shifts: Ints, dims: Any, reversal: bool) -> tuple[Any, Any, bool]:
     negated = []
     for shift in shifts:
-        if isinstance(shift, int) and shift == -(1 << 63):
+        if type(shift) is int and shift == _LOWEST_SHIFT:
             shift %= max(math.prod(input.shape), 1)  # its negation is no int64
         negated.append(-shift)
     return negated, dims, reversal

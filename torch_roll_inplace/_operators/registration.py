@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _library
+from .. import _arguments, _library
+from .._export import onnx
 from . import batching, by_copy, calls
 from .choose import choose
 from .kinds import ROLL, ROLL_EACH, Kind
@@ -31,6 +32,7 @@ def register() -> None:
         # Forwarding from here, not from C++, keeps the type and text of errors.
         for key in _FRONT_KEYS:
             _aten.impl("roll_", calls.roll_, key)
+    onnx.register_refusals()
     _register_kind(ROLL, "")
     _register_kind(ROLL_EACH, "_each")
 
@@ -42,7 +44,7 @@ def _register_front(name: str, kernel: Callable[..., object]) -> None:
 
 def _register_kind(kind: Kind, suffix: str) -> None:
     def roll(input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
-        choose(input, True, shifts)(kind, input, shifts, dims, flag)
+        choose(input, True, None if kind is ROLL else shifts)(kind, input, shifts, dims, flag)
 
     _register_front(f"_roll{suffix}", roll)
 
@@ -52,15 +54,21 @@ def _register_kind(kind: Kind, suffix: str) -> None:
     _ours.impl(rolled, partial(by_copy.rolled_without_kernel, kind), "CompositeExplicitAutograd")
     torch.library.register_fake(f"torch_roll_inplace::{rolled}", by_copy.fake_rolled, lib=_ours)
 
-    def refuse_layout(*args: Any) -> None:
-        # Of the tensors that reach these operators, only those of other layouts have no kernel.
-        kind.check_shapes(*args)
-        raise NotImplementedError(f"there is no kernel for a tensor on {args[0].device}")
+    _register_native(f"_check_roll{suffix}", batching.in_place_rule(kind.check))
+    _register_native(f"_roll{suffix}_eagerly", batching.in_place_rule(kind.move))
 
-    for name, op in ((f"_check_roll{suffix}", kind.check), (f"_roll{suffix}_eagerly", kind.move)):
-        for key in ("Autograd", *_LAZY_KEYS):
-            _ours.impl(name, torch.library.fallthrough_kernel, key)
-        for key in ("CompositeExplicitAutograd", "NestedTensorCPU", "NestedTensorCUDA"):
-            _ours.impl(name, refuse_layout, key)
-        rule = batching.in_place_rule(op)
-        torch.library.register_vmap(f"torch_roll_inplace::{name}", rule, lib=_ours)
+
+def _register_native(name: str, vmap_rule: Callable[..., tuple[None, None]]) -> None:
+    """Let a call pass straight to the device's kernel."""
+    for key in ("Autograd", *_LAZY_KEYS):
+        _ours.impl(name, torch.library.fallthrough_kernel, key)
+    for key in ("CompositeExplicitAutograd", "NestedTensorCPU", "NestedTensorCUDA"):
+        _ours.impl(name, _refuse_layout, key)
+    torch.library.register_vmap(f"torch_roll_inplace::{name}", vmap_rule, lib=_ours)
+
+
+def _refuse_layout(input: Tensor, *args: Any) -> None:
+    for tensor in (input, *args):
+        if isinstance(tensor, Tensor):
+            _arguments.check_layout(tensor)
+    raise RuntimeError(f"shifts must be on the same device as the input ({input.device})")

@@ -13,7 +13,7 @@ from ..._torch_private import share_storage
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace
 
-IN_PLACE_ROLLS = {
+IN_PLACE_ROLLS: dict[Any, Any] = {
     _ops._rolled.default: _ops._roll.default,
     _ops._rolled_each.default: _ops._roll_each.default,
 }
@@ -23,7 +23,7 @@ VIEWS = {
     *(aten.view.default, aten.reshape.default, aten.alias.default, aten.expand.default),
     *(aten.unsqueeze.default, aten.squeeze.default, aten.squeeze.dim, aten.squeeze.dims),
 }
-VIEW_OF_SCATTER = {
+VIEW_OF_SCATTER: dict[Any, Any] = {
     aten.select_scatter.default: aten.select.int,
     aten.slice_scatter.default: aten.slice.Tensor,
     aten.diagonal_scatter.default: aten.diagonal.default,
@@ -40,6 +40,16 @@ def first_input(node: Node) -> Node:
     source = node.args[0]
     assert isinstance(source, Node)
     return source
+
+
+def is_builtin_op(node: Node) -> bool:
+    return getattr(node.target, "namespace", None) in ("aten", "prims")
+
+
+def other_inputs(node: Node) -> list[Node]:
+    found: list[Node] = []
+    map_arg((node.args[1:], node.kwargs), found.append)
+    return found
 
 
 def base_of(node: Node) -> Node:

@@ -1,5 +1,6 @@
 """Orders a functional graph so that old values are read before they are overwritten."""
 
+import itertools
 from collections import defaultdict
 
 from torch.fx import Graph, Node
@@ -30,8 +31,7 @@ class Order:
                     stack += reversed(waiting)
                 else:
                     done.setdefault(stack.pop())
-        ordered = list(done)
-        for previous, node in zip(ordered, ordered[1:], strict=False):
+        for previous, node in itertools.pairwise(done):
             if previous.next is not node:
                 previous.append(node)
 

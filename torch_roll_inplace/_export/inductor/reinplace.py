@@ -1,16 +1,20 @@
 """Rewrites `_rolled` to `_roll`: on the graph's input if it updates one, else on a private copy."""
 
 import contextlib
+from collections.abc import Container
+from typing import Any
 
 import torch
-from torch.fx import Graph, Node
+from torch.fx import Graph, Node, map_arg
 
 from . import nodes
+from .fences import writes_that_need_a_fence
 from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
 from .order import Order
 from .updates import CannotReinplaceError, Place, Updates, find_updates
 
-# Extern kernels whose result is a buffer of its own. Others may be views, or parts of a `cat`.
+_IN_PLACE = {**IN_PLACE_ROLLS, aten.index_put.default: aten.index_put_.default}
+# Extern kernels whose result is a buffer of its own. Others may be lowered to views.
 _MAKES_A_BUFFER = {
     *(aten.mm.default, aten.addmm.default, aten.bmm.default, aten.baddbmm.default),
     aten.convolution.default,
@@ -18,10 +22,11 @@ _MAKES_A_BUFFER = {
 
 
 def reinplace_rolls(graph: Graph) -> None:
-    rolls = [node for node in graph.nodes if node.target in IN_PLACE_ROLLS]
+    rolls = _rolls(graph)
     if not rolls or not all(hasattr(fake(roll), "fake_mode") for roll in rolls):
         return
-    order, planned = Order(graph), []
+    rolled_from = {nodes.base_of(first_input(roll)) for roll in rolls}
+    order, planned, copied = Order(graph), [], []
     for write_back in graph.find_nodes(op="call_function", target=aten.copy_.default):
         if first_input(write_back).op not in ("placeholder", "get_attr"):
             continue
@@ -31,14 +36,24 @@ def reinplace_rolls(graph: Graph) -> None:
                 _read_in_time(updates, order)
                 planned.append(updates)
                 continue
-        _guard_write_back(write_back)
+        if first_input(write_back) in rolled_from:
+            copied.append(write_back)
     order.apply()
 
     for updates in planned:
         _update_in_place(updates)
+    for write_back in copied:
+        with graph.inserting_before(write_back):
+            (values,) = _fence(first_input(write_back), write_back.args[1:2])
+        write_back.update_arg(1, values)
     private: set[Node] = set()
-    for roll in [node for node in graph.nodes if node.target in IN_PLACE_ROLLS]:
+    for roll in _rolls(graph):
         _roll_a_private_buffer(roll, private)
+    _keep_inductor_from_updating(graph, private)
+
+
+def _rolls(graph: Graph) -> list[Node]:
+    return [node for node in graph.nodes if node.target in IN_PLACE_ROLLS]
 
 
 def _read_in_time(updates: Updates, order: Order) -> None:
@@ -75,15 +90,14 @@ def _update_in_place(updates: Updates) -> None:
             view = emit(graph, op, view, *args, **kwargs)
         return view
 
+    fenced = writes_that_need_a_fence(updates)
     for node, part in updates.writes:
+        op = _IN_PLACE.get(node.target, aten.copy_.default)
+        arguments = node.args[1:] if node.target in _IN_PLACE else node.args[1:2]
         with graph.inserting_before(node):
-            if node.target in IN_PLACE_ROLLS:
-                op, rest = IN_PLACE_ROLLS[node.target], _apart(node.args[1:], places, None)
-            elif node.target is aten.index_put.default:
-                op, rest = aten.index_put_.default, _apart(node.args[1:], places, None)
-            else:
-                op, rest = aten.copy_.default, _apart(node.args[1:2], places, part)
-            emit(graph, op, view_at(part), *rest)
+            if node in fenced:
+                arguments = _fence(updates.input, arguments, places)
+            emit(graph, op, view_at(part), *arguments)
     # Inductor may copy a view to suit one of its users, so no two versions share a view node.
     for node, place in reversed(list(places.items())[1:]):
         if node.users:
@@ -92,62 +106,17 @@ def _update_in_place(updates: Updates) -> None:
         graph.erase_node(node)
 
 
-def _guard_write_back(write_back: Node) -> None:
-    """Keep the update of a rolled input right, where it is not made in place."""
-    input = first_input(write_back)
-    rolls = (node for node in input.graph.nodes if node.target in IN_PLACE_ROLLS)
-    if any(nodes.base_of(first_input(roll)) is input for roll in rolls):
-        whole = Place((), fake(input), 0)
-        with input.graph.inserting_before(write_back):
-            write_back.update_arg(1, _apart(write_back.args[1], {input: whole}, whole))
+def _fence(input: Node, arguments: Any, views: Container[Node] = ()) -> Any:
+    """Finish every read of `input` before a write to it, and return that write's arguments."""
 
+    def copied_if_view(node: Node) -> Node:
+        is_view = node in views or nodes.aliases(node, input)
+        return emit(input.graph, aten.clone.default, node) if is_view else node
 
-def _apart(arguments: torch.fx.node.Argument, places: dict[Node, Place], part: Place | None):
-    """Finish computing any argument of a write that reads elsewhere in the memory it writes.
-
-    Inductor would fuse the two into one loop, which overwrites what it has still to read.
-    """
-
-    def finished(node: Node) -> Node:
-        if not _reads_elsewhere(node, places, part):
-            return node
-        copy = emit(node.graph, aten.clone.default, node)
-        # Nothing fuses across an extern op, and a roll by 0 moves nothing.
-        emit(node.graph, torch.ops.torch_roll_inplace._roll.default, copy, [0], None, False)
-        return copy
-
-    return nodes.map_arg(arguments, finished)
-
-
-def _reads_elsewhere(source: Node, places: dict[Node, Place], part: Place | None) -> bool:
-    """Whether an element of `source` may depend on another of the input than it is written to."""
-    seen, stack = set(), [(source, True)]
-    while stack:
-        node, aligned = state = stack.pop()
-        if state in seen or not isinstance(fake(node), (torch.Tensor, tuple, list)):
-            continue
-        seen.add(state)
-        if node in places:
-            if not (aligned and part and nodes.same_elements(places[node].view, part.view)):
-                return True
-        elif getattr(node.target, "namespace", "aten") in ("aten", "prims"):  # others never fuse
-            stack += [(n, aligned and _is_aligned(node, n)) for n in node.all_input_nodes]
-    return False
-
-
-def _is_aligned(node: Node, source: Node) -> bool:
-    """Whether each element of `node` reads only the same element of `source`."""
-    if node.target in nodes.VIEW_OF_SCATTER:
-        return source is not node.args[1]
-    elementwise = torch.Tag.pointwise in getattr(node.target, "tags", ()) or node.target in (
-        aten.copy.default,
-        torch.ops.prims.convert_element_type.default,
-    )
-    return (
-        elementwise
-        and isinstance(fake(source), torch.Tensor)
-        and nodes.known_equal(tuple(fake(source).shape), tuple(fake(node).shape))
-    )
+    arguments = map_arg(arguments, copied_if_view)
+    # Nothing fuses across an extern op, and a roll by 0 moves nothing.
+    emit(input.graph, torch.ops.torch_roll_inplace._roll.default, input, [0], None, False)
+    return arguments
 
 
 def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
@@ -156,10 +125,19 @@ def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
     with graph.inserting_before(roll):
         if not _is_only_reader(roll, target, private):
             target = emit(graph, aten.clone.default, target)
-            private.add(target)
+        private.add(nodes.base_of(target))
         roll.replace_all_uses_with(target)
         emit(graph, IN_PLACE_ROLLS[roll.target], target, *roll.args[1:])
     graph.erase_node(roll)
+
+
+def _keep_inductor_from_updating(graph: Graph, buffers: set[Node]) -> None:
+    """It would write into these with no fence. A clone that it need not make stands in for each."""
+    for node in list(graph.nodes):
+        is_update = node.target in nodes.VIEW_OF_SCATTER or node.target is aten.index_put.default
+        if is_update and nodes.base_of(first_input(node)) in buffers:
+            with graph.inserting_before(node):
+                node.update_arg(0, emit(graph, aten.clone.default, node.args[0]))
 
 
 def _is_only_reader(reader: Node, node: Node, private: set[Node]) -> bool:
@@ -171,8 +149,17 @@ def _is_only_reader(reader: Node, node: Node, private: set[Node]) -> bool:
             return False
     if node in private or node.target in _MAKES_A_BUFFER:
         return True
-    return (
-        node.target in (aten.view.default, aten.reshape.default, aten.permute.default)
-        and nodes.aliases(node, node.args[0])
-        and _is_only_reader(node, first_input(node), private)
-    )
+    if node.target in (aten.view.default, aten.reshape.default, aten.permute.default):
+        source = first_input(node)
+        return nodes.aliases(node, source) and _is_only_reader(node, source, private)
+    if node.target is aten.cat.default:
+        return all(map(_is_used_only_by_its_cat, node.all_input_nodes))
+    # Inductor leaves complex tensors to extern kernels.
+    return fake(node).is_complex() and nodes.is_builtin_op(node) and nodes.base_of(node) is node
+
+
+def _is_used_only_by_its_cat(part: Node) -> bool:
+    """Inductor computes the parts of a `cat` straight into it, where a roll would move them."""
+    base = nodes.base_of(part)
+    is_fresh = base is part and len(part.users) == 1 and part.target is not aten.cat.default
+    return is_fresh or base.op in ("placeholder", "get_attr")

@@ -36,6 +36,8 @@ class Place:
     holds: frozenset[int] = frozenset()  # the writes that are known to lie within `view`
 
     def viewed(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Place":
+        if self.view.is_complex():  # its views are extern ops, whose aliasing Inductor loses
+            raise CannotReinplaceError
         try:
             with self.view.fake_mode:  # type: ignore[attr-defined]
                 view = op(self.view, *fake(args), **fake(kwargs))
@@ -84,15 +86,15 @@ def _visit(updates: Updates, node: Node) -> None:
         places[node] = places[nodes.replacement_values(node)]  # type: ignore[index]
         return
     elif node.target is aten.copy.default:  # only the shape of its first argument matters
-        read = _other_inputs(node)
+        read = nodes.other_inputs(node)
     elif node.target in nodes.IN_PLACE_ROLLS or node.target is aten.index_put.default:
         places[node] = _write(updates, node, place, place)
-        read = _other_inputs(node)
+        read = nodes.other_inputs(node)
     elif node.target in nodes.VIEW_OF_SCATTER or node is updates.write_back:
         places[node] = _assign(updates, node, place)
         if not updates.writes or updates.writes[-1][0] is not node:
             return
-        read = _other_inputs(node)
+        read = nodes.other_inputs(node)
 
     for source in (source for source in read if source in places):
         if node not in places and _depends_on_memory(node, source):
@@ -132,18 +134,11 @@ def _write(updates: Updates, node: Node, whole: Place, part: Place) -> Place:
     return replace(whole, version=number + 1, holds=whole.holds | {number})
 
 
-def _other_inputs(node: Node) -> list[Node]:
-    found: list[Node] = []
-    nodes.map_arg((node.args[1:], node.kwargs), found.append)
-    return found
-
-
 def _depends_on_memory(node: Node, source: Node) -> bool:
     """Whether `node` does more with `source` than to read its values."""
+    layout_ops = (aten.as_strided_scatter.default, aten.sym_storage_offset.default)
     return node.op != "output" and (
         nodes.aliases(node, source)
-        or node.is_impure()
-        and node.target is not aten.copy_.default
-        or node.target in (aten.as_strided_scatter.default, aten.sym_storage_offset.default)
-        or node.target is aten.sym_stride.int
+        or (node.is_impure() and node.target is not aten.copy_.default)
+        or node.target in (*layout_ops, aten.sym_stride.int)
     )

@@ -1,0 +1,99 @@
+"""The cost of one call on a small tensor, as a ratio to what one would write without roll_."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import harness
+import numpy as np
+import torch
+from harness import Call, Row
+from torch import Tensor
+
+import torch_roll_inplace as tri
+
+SHAPE = (8, 8)
+Roll = Callable[..., Tensor]
+
+
+def plain(shifts: object, dims: object) -> tuple[Call, Call]:
+    x = torch.randn(SHAPE)
+    roll: Roll = torch.roll
+    return partial(tri.roll_, x, shifts, dims), partial(roll, x, shifts, dims)  # type: ignore[arg-type]
+
+
+def recorded(backward: bool) -> tuple[Call, Call]:
+    w, grad = torch.randn(SHAPE, requires_grad=True), torch.randn(SHAPE)
+
+    def step(roll: Roll) -> object:
+        y = roll(w * 2, 1, 0)
+        return torch.autograd.grad(y, w, grad)[0] if backward else y
+
+    return partial(step, tri.roll_), partial(step, torch.roll)
+
+
+def parameter() -> tuple[Call, Call]:
+    w = torch.nn.Parameter(torch.randn(SHAPE))
+    torch.set_grad_enabled(False)
+    return lambda: tri.roll_(w, 1, 0), lambda: w.roll(1, 0)
+
+
+def scripted() -> tuple[Call, Call]:
+    unit = torch.jit.CompilationUnit(
+        "def ours(x):\n return x.roll_(1, 0)\ndef theirs(x):\n return x.roll(1, 0)\n"
+    )
+    x = torch.randn(SHAPE)
+    return partial(unit.ours, x), partial(unit.theirs, x)
+
+
+def fftshift() -> tuple[Call, Call]:
+    x = torch.randn(SHAPE)
+    return partial(tri.fftshift_, x), partial(torch.fft.fftshift, x)
+
+
+def each() -> tuple[Call, Call]:
+    x, shifts = torch.randn(SHAPE), torch.arange(SHAPE[0])
+
+    def gather() -> Tensor:
+        return x.gather(1, (torch.arange(SHAPE[1]) - shifts[:, None]) % SHAPE[1])
+
+    return partial(tri.roll_each_, x, shifts, 1), gather
+
+
+def array() -> tuple[Call, Call]:
+    x = np.random.default_rng(0).random(SHAPE)
+    return partial(tri.roll_, x, 1, 0), partial(np.roll, x, 1, 0)
+
+
+CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
+    "plain tensor, one dim": partial(plain, 1, 0),
+    "plain tensor, two dims": partial(plain, (1, 2), (0, 1)),
+    "recorded by autograd": partial(recorded, False),
+    "that, and its backward": partial(recorded, True),
+    "Parameter under no_grad": parameter,
+    "scripted": scripted,
+    "fftshift_": fftshift,
+    "roll_each_": each,
+    "NumPy array": array,
+}
+
+
+def main() -> None:
+    parser = harness.parser(__doc__)
+    parser.set_defaults(rounds=61)
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*torch.jit")
+    rows: list[Row] = []
+    for name, make in harness.start(options, CASES).items():
+        with torch.enable_grad():
+            ours, theirs = make()
+            expected = torch.as_tensor(theirs())
+            harness.require(torch.equal(torch.as_tensor(ours()), expected), name)
+            times = harness.seconds({"ours": ours, "theirs": theirs}, options.rounds)
+        microseconds = {f"{who} us": time * 1e6 for who, time in times.items()}
+        rows.append({"call": name, **microseconds, "ratio": times["ours"] / times["theirs"]})
+    harness.report(options, rows)
+
+
+if __name__ == "__main__":
+    main()

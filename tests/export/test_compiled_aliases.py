@@ -1,0 +1,207 @@
+"""Views, offsets and later writes, which PyTorch gets wrong for a custom op that mutates."""
+
+import types
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+
+import torch_roll_inplace as tri
+from torch_roll_inplace import _library
+
+
+def numbers(n):
+    return torch.arange(float(n))
+
+
+def by_one(x):
+    return torch.ones((), dtype=torch.int64)
+
+
+# Each rolls dim 0, and has a twin that makes a copy.
+FUNCTIONS = {
+    "roll_": (lambda x: x.roll_(1, 0), lambda x: x.roll(1, 0)),
+    "fftshift_": (lambda x: tri.fftshift_(x, 0), lambda x: torch.fft.fftshift(x, 0)),
+    "ifftshift_": (lambda x: tri.ifftshift_(x, 0), lambda x: torch.fft.ifftshift(x, 0)),
+    "roll_each_": (lambda x: tri.roll_each_(x, by_one(x), 0), lambda x: x.roll(1, 0)),
+}
+
+
+def clone_of_an_offset_input(roll, x):
+    return roll(x.clone())
+
+
+def one_layer(roll, x):
+    roll(x[1].t())
+
+
+def slice_of_an_offset_input(roll, x):
+    roll(x[1:])
+
+
+def later_read_of_other_positions(roll, x):
+    roll(x)
+    x.add_(x.flip(0))
+
+
+def complex_view(roll, x):
+    y = x * 1.5
+    roll(torch.view_as_complex(y))
+    return y
+
+
+def real_parts(roll, z):
+    roll(z.real)
+
+
+def view_then_read(roll, x):
+    roll(x.view(2, 3).t())
+    return x + 1
+
+
+def clone_of_the_rolled_input(roll, x):
+    return roll(x).clone()
+
+
+def old_and_new_values(roll, x):
+    old = x[0].clone()
+    return roll(x)[0] + old
+
+
+def tangent(roll, x):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(roll(forward_ad.make_dual(x * 2, x) * 1)).tangent
+
+
+PROGRAMS = {
+    clone_of_an_offset_input: lambda: numbers(6).view(2, 3)[1],
+    one_layer: lambda: numbers(12).view(2, 2, 3),
+    slice_of_an_offset_input: lambda: numbers(6)[2:],
+    later_read_of_other_positions: lambda: numbers(5),
+    complex_view: lambda: numbers(6).view(3, 2),
+    real_parts: lambda: torch.complex(numbers(5), -numbers(5)),
+    view_then_read: lambda: numbers(6),
+    clone_of_the_rolled_input: lambda: numbers(5),
+    old_and_new_values: lambda: numbers(6).view(3, 2),
+    tangent: lambda: numbers(5),
+}
+
+
+def check(program, names, convert):
+    """All the functions share one graph, because each compilation is slow."""
+
+    def ours(*inputs):
+        return [program(FUNCTIONS[name][0], x) for name, x in zip(names, inputs, strict=True)]
+
+    def twin(name):
+        return lambda x: x.copy_(FUNCTIONS[name][1](x))
+
+    actual, expected, examples = ([PROGRAMS[program]() for _ in names] for _ in range(3))
+    torch.compiler.reset()
+    outputs = convert(ours, examples)(*actual)
+    wanted = [program(twin(name), x) for name, x in zip(names, expected, strict=True)]
+    torch.testing.assert_close((outputs, actual), (wanted, expected), rtol=0, atol=0)
+    for x in actual:
+        x.zero_()
+    torch.testing.assert_close(outputs, wanted, rtol=0, atol=0)
+
+
+def compiled(**options):
+    return lambda function, _: torch.compile(function, fullgraph=True, **options)
+
+
+class Calls(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *inputs):
+        return self.function(*inputs)
+
+
+def decomposed(function, examples):
+    return torch.export.export(Calls(function), tuple(examples)).run_decompositions().module()
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+@pytest.mark.parametrize("backend", ["eager", "aot_eager", "inductor"])
+def test_compiled(program, backend):
+    check(program, FUNCTIONS, compiled(backend=backend))
+
+
+@pytest.mark.parametrize("program", [one_layer, slice_of_an_offset_input])
+def test_compiled_for_any_size(program):
+    check(program, FUNCTIONS, compiled(dynamic=True))
+
+
+@pytest.mark.parametrize("program", [slice_of_an_offset_input, complex_view])
+def test_decomposed(program):
+    check(program, FUNCTIONS, decomposed)
+
+
+@pytest.mark.filterwarnings("ignore:.*through a temporary copy")
+def test_device_without_a_kernel(monkeypatch):
+    monkeypatch.setattr(_library, "has_kernels", lambda device: False)
+    check(view_then_read, FUNCTIONS, compiled())
+
+
+def test_ahead_of_time_with_a_dynamic_stride(tmp_path):
+    class Model(torch.nn.Module):
+        def forward(self, x):
+            outputs = [x * 2 for _ in FUNCTIONS]
+            for y, (roll, _) in zip(outputs, FUNCTIONS.values(), strict=True):
+                roll(y[1])
+            return outputs
+
+    shapes = ({1: torch.export.Dim("columns", min=4)},)
+    program = torch.export.export(Model(), (numbers(12).view(3, 4),), dynamic_shapes=shapes)
+    path = torch._inductor.aoti_compile_and_package(program, package_path=f"{tmp_path}/p.pt2")
+    x = numbers(21).view(3, 7)
+    outputs = torch._inductor.aoti_load_package(path)(x)
+    for y, (_, twin) in zip(outputs, FUNCTIONS.values(), strict=True):
+        assert torch.equal(y, torch.stack([x[0], twin(x[1]), x[2]]) * 2)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+def test_compiled_autograd(name, backend):
+    torch.compiler.reset()
+    roll, twin = FUNCTIONS[name]
+    x, weights = numbers(5).requires_grad_(), torch.randn(5)
+    loss = roll(x * 2) @ weights
+    with torch._dynamo.compiled_autograd._enable(torch.compile(backend=backend, fullgraph=True)):
+        loss.backward()
+    assert torch.equal(x.grad, torch.autograd.grad(twin(x * 2) @ weights, x)[0])
+
+
+@pytest.mark.parametrize("program", [one_layer, later_read_of_other_positions, view_then_read])
+def test_right_where_inductor_lacks_a_hook(program, monkeypatch):
+    import torch._inductor.compile_fx
+    from torch._inductor.fx_passes import post_grad, reinplace
+
+    monkeypatch.setattr(post_grad, "reinplace_inplaceable_ops", reinplace.reinplace_inplaceable_ops)
+    # Inductor's modules have their own references to what is in this one.
+    monkeypatch.setattr(torch._inductor, "lowering", types.ModuleType("lowering"))
+    with torch._inductor.config.patch(force_disable_caches=True):
+        check(program, FUNCTIONS, compiled())
+    assert post_grad.reinplace_inplaceable_ops is reinplace.reinplace_inplaceable_ops
+
+
+def test_graphs_of_another_release_are_not_reused(monkeypatch):
+    from torch._dynamo.utils import counters
+
+    from torch_roll_inplace._export import inductor
+
+    def cache_hits():
+        torch.compiler.reset()
+        counters.clear()
+        torch.compile(lambda x: x.roll_(17, 0))(numbers(5))
+        return (
+            counters["aot_autograd"]["autograd_cache_hit"]
+            + counters["inductor"]["fxgraph_cache_hit"]
+        )
+
+    assert cache_hits() == 0
+    assert cache_hits() > 0
+    monkeypatch.setattr(inductor, "_source_digest", lambda: "another release")
+    assert cache_hits() == 0

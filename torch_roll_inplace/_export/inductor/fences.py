@@ -1,0 +1,64 @@
+"""Finds the writes to an input that Inductor could fuse with a read of its other elements.
+
+It does so for `x.add_(x.flip(0))`, and the fused loop overwrites what it has still to read.
+"""
+
+import operator
+
+import torch
+from torch.fx import Node
+
+from . import nodes
+from .nodes import aten, fake
+from .updates import Place, Updates
+
+# A view that is made with these may reach an extern op as a copy, which a loop writes back.
+_MAY_BE_COPIED = (aten.diagonal.default, aten.view.default, aten.reshape.default)
+_ELEMENTWISE = (aten.copy.default, torch.ops.prims.convert_element_type.default)
+
+
+def writes_that_need_a_fence(updates: Updates) -> set[Node]:
+    writes, fenced = dict(updates.writes), set()
+    # Since the last write: what was read, what was computed from it, and whether elementwise.
+    read: list[Place] = []
+    computed: set[Node] = set()
+    elementwise = True
+    for node in updates.input.graph.nodes:
+        if node in writes:
+            part = writes[node]
+            read += [updates.places[n] for n in nodes.other_inputs(node) if n in updates.places]
+            is_same_loop = elementwise and all(nodes.same_elements(p.view, part.view) for p in read)
+            if read and not _is_safe(node, part, is_same_loop):
+                fenced.add(node)
+            read, computed, elementwise = [], set(), True
+        elif node not in updates.places and _may_fuse(node):
+            sources = [n for n in node.all_input_nodes if n in updates.places or n in computed]
+            if node.target is aten.copy.default:
+                sources = [n for n in sources if n is node.args[1]]
+            if sources:
+                computed.add(node)
+                read += [updates.places[n] for n in sources if n in updates.places]
+                elementwise &= all(_is_elementwise(node, source) for source in sources)
+    return fenced
+
+
+def _is_safe(write: Node, part: Place, is_same_loop: bool) -> bool:
+    if write.target in nodes.IN_PLACE_ROLLS:
+        return not any(op in _MAY_BE_COPIED for op, _, _ in part.steps)
+    return is_same_loop and write.target is not aten.index_put.default
+
+
+def _may_fuse(node: Node) -> bool:
+    if nodes.is_builtin_op(node):
+        return node.target not in nodes.READS_NO_DATA
+    return node.target in nodes.IN_PLACE_ROLLS or node.target is operator.getitem
+
+
+def _is_elementwise(node: Node, source: Node) -> bool:
+    """Whether each element of `node` reads only the same element of `source`."""
+    is_pointwise = torch.Tag.pointwise in getattr(node.target, "tags", ())
+    return (
+        (is_pointwise or node.target in _ELEMENTWISE)
+        and isinstance(fake(node), torch.Tensor)
+        and nodes.known_equal(tuple(fake(source).shape), tuple(fake(node).shape))
+    )
