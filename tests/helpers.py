@@ -1,4 +1,5 @@
 import contextlib
+import itertools
 import os
 import shutil
 import subprocess
@@ -68,14 +69,21 @@ def refused(tensor, error, match):
 
 
 @contextlib.contextmanager
-def allocations():
-    """Yield a list that afterwards holds the size of every CPU tensor allocation."""
+def allocations(with_frees=False):
+    """Yield a list that afterwards holds the size of every CPU tensor allocation, in order."""
     sizes = []
     cpu = [torch.profiler.ProfilerActivity.CPU]
     with torch.profiler.profile(activities=cpu, profile_memory=True) as profiler:
         yield sizes
-    events = profiler.profiler.kineto_results.events()
-    sizes += [e.nbytes() for e in events if e.name() == "[memory]" and e.nbytes() > 0]
+    events = [e for e in profiler.profiler.kineto_results.events() if e.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    sizes += [event.nbytes() for event in events if with_frees or event.nbytes() > 0]
+
+
+def peak_bytes(function):
+    with allocations(with_frees=True) as sizes:
+        function()
+    return max(itertools.accumulate(sizes))
 
 
 def run(*command, check=True, env=None, cwd=None, timeout=900):

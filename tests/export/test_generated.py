@@ -4,7 +4,7 @@ import pytest
 from routes import ONNX, judge
 
 SEEDS = {
-    **dict.fromkeys(["eager", "script", "trace"], range(100)),
+    **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     "decomposed": range(8),
     "inductor": [1, 2, 3, 5, 6, 7, 20, 74, 96, 259],  # the last four trip Inductor up

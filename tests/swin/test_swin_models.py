@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import io
 import pickle
@@ -17,7 +18,9 @@ video = pytest.importorskip("torchvision.models.video.swin_transformer")
 timm = pytest.importorskip("timm.models.swin_transformer")
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated"
+    "ignore::torch.jit.TracerWarning",
+    "ignore:.*torch.jit.*deprecated",
+    "error:A converted .* runs its own code",
 )
 
 SMALL = {"embed_dim": 8, "depths": [2, 2], "num_heads": [2, 2], "num_classes": 5}
@@ -234,7 +237,9 @@ ROUTES = {
 def test_routes(kind, route):
     torch.compiler.reset()
     model, x = build(kind, (9, 6))
-    torch.testing.assert_close(ROUTES[route](converted(model.eval()), x)(x), model(x))
+    says_why = pytest.warns(UserWarning, match="torch.func")
+    with says_why if route == "vmap" else contextlib.nullcontext():
+        torch.testing.assert_close(ROUTES[route](converted(model.eval()), x)(x), model(x))
 
 
 def test_fx_traces_a_converted_model():
@@ -245,7 +250,8 @@ def test_fx_traces_a_converted_model():
 def test_hooks_inside_a_block_see_whole_tensors():
     block, shapes = first_shifted_block(converted(build("v1", (8, 8))[0])), []
     block.attn.register_forward_hook(lambda module, args, output: shapes.append(output.shape))
-    block(torch.randn(2, 16, 16, 8, dtype=torch.float64))
+    with pytest.warns(UserWarning, match="has a hook"):
+        block(torch.randn(2, 16, 16, 8, dtype=torch.float64))
     assert shapes == [(2, 16, 16, 8)]
 
 

@@ -105,3 +105,40 @@ def test_function_that_changes_the_shape(grad_mode):
     with torch.set_grad_enabled(grad_mode), pytest.raises(ValueError, match="keep the windows"):
         map_windows_(x, 4, 2, lambda windows, _: windows[..., :1])
     assert torch.equal(x, original)
+
+
+class Mixer(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.linear, self.dropout = torch.nn.Linear(3, 3), torch.nn.Dropout(0.5)
+
+    def attend(self, windows, mask):
+        return attend(self.dropout(self.linear(windows)), mask)
+
+    forward = attend
+
+
+@pytest.mark.parametrize("spelling", [lambda m: m, lambda m: m.attend], ids=["module", "method"])
+def test_backward_sees_a_module_as_forward_did(spelling):
+    x = torch.randn(2, 8, 9, 3, requires_grad=True)
+    module = Mixer()
+    weight = module.linear.weight
+
+    def gradients(change):
+        torch.manual_seed(1)
+        y = map_windows_(x.clone(), 4, 2, spelling(module), chunk_size=32)
+        change()
+        return torch.autograd.grad(y.square().sum(), (x, weight))
+
+    expected = gradients(lambda: None)
+    changed = gradients(lambda: setattr(module.eval(), "linear", torch.nn.Linear(3, 3)))
+    torch.testing.assert_close(changed, expected)
+
+
+def test_backward_raises_if_another_function_has_changed():
+    module = Mixer().eval()
+    y = map_windows_(torch.randn(2, 8, 9, 3), 4, 2, lambda *args: module(*args), chunk_size=32)
+    with torch.no_grad():
+        module.linear.weight.mul_(1.01)
+    with pytest.raises(RuntimeError, match="has changed since"):
+        y.sum().backward()

@@ -36,6 +36,8 @@ def ifftshift_(input: Tensor, dim: Ints | None = None, inside_operator: bool = T
 
 
 def roll_each_(input: Tensor, shifts: Tensor, dim: int, inside_operator: bool = True) -> Tensor:
+    if not isinstance(shifts, Tensor):  # TorchScript hands Python some constants as numbers
+        shifts = torch.tensor(shifts, device=input.device)
     way = choose(input, inside_operator, shifts)
     if way is as_operator:
         _ops.roll_each_.default(input, shifts, dim)

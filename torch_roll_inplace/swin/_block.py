@@ -1,87 +1,142 @@
-"""A Swin block run chunk by chunk. Adapters supply what differs between libraries."""
+"""The forward pass of a converted block."""
 
-import types
-from collections.abc import Callable, Sequence
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import handle_torch_function
 
 from .. import _torch_private
-from . import _map
-from ._geometry import Axis, Chunk
-
-# Takes windows and the mask to add to their attention scores, if they need one.
-Attention = Callable[[Tensor, Tensor | None], Tensor]
-
-_MASKED_SCORE = -100.0  # as in the stock models
+from .._export import onnx
+from . import _buffer, _call, _check, _copies, _recompute
+from ._call import Call, CannotChunkError, Slot
+from ._geometry import Axis, fits, tile
+from ._recipe import MaskSource, Recipe, Run, draw_scales
 
 # Recomputing costs a third more arithmetic. Smaller inputs fit in cache, so chunking does not win
 # that back, and they have little memory to save.
 _MIN_RECOMPUTED_BYTES = 16 << 20
 
 
-def stock_forward_of(block_class: Any) -> Callable[..., Tensor]:
-    """Return the class's `forward` under another name, because TorchScript has no `super()`."""
-    forward = block_class.forward
-    renamed = types.FunctionType(forward.__code__, forward.__globals__, "_stock_forward")
-    renamed.__annotations__ = forward.__annotations__
-    return renamed
+def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """Run the block in chunks where that is known to give the same, and its own code elsewhere."""
+    if torch.compiler.is_compiling():
+        if block._chunk_when_captured and not torch.compiler.is_exporting():
+            return torch.compiler.disable(_chunked_if_possible)(block, stock_class, args, kwargs)
+    elif torch.jit.is_tracing():
+        if block._chunk_when_captured and not onnx.is_exporting():
+            return _chunked_if_possible(block, stock_class, args, kwargs)
+    elif not any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values())):
+        return _chunked_if_possible(block, stock_class, args, kwargs)
+    return stock_class.forward(block, *args, **kwargs)
 
 
-def can_chunk(block: nn.Module, x: Tensor) -> bool:
-    """Whether this is plain eager execution, and nobody is watching the block's submodules."""
-    return not (
-        torch.compiler.is_compiling()
-        or type(x) not in (Tensor, nn.Parameter)
-        or torch.jit.is_tracing()
-        or _torch_private.functorch_is_active()
-        or x.numel() == 0
-        or any(_torch_private.has_hooks(part) for part in block.modules() if part is not block)
-    )
+def _chunked_if_possible(
+    block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]
+) -> Any:
+    try:
+        with _torch_private.tracing_paused():
+            call, values = _call.parse_call(block, _names(stock_class.forward), args, kwargs)
+            recipe, axes, mask = _plan(block, stock_class, call, values)
+    except CannotChunkError as reason:
+        _say_once(block, str(reason))
+    else:
+        x = values[Slot.TOKENS]
+
+        def run(x: Tensor) -> Tensor:
+            x = x if type(x) is Tensor else x.as_subclass(Tensor)
+            tokens = x.unflatten(1, tuple(values[Slot.SIZES])) if call.is_flat else x
+            output = _run(block, recipe, axes, mask, tokens)
+            return output.flatten(1, -2) if call.is_flat else output
+
+        # A subclass gets to wrap the result, and so to pass on its metadata.
+        output = (
+            run(x) if type(x) in (Tensor, nn.Parameter) else handle_torch_function(run, (x,), x)
+        )
+        return output if recipe.outputs is None else (output, *[None] * (recipe.outputs - 1))
+    return stock_class.forward(block, *args, **kwargs)
 
 
-def has_per_token_norms(block: Any) -> bool:
-    per_token = (nn.LayerNorm, nn.RMSNorm, nn.Identity)
-    return isinstance(block.norm1, per_token) and isinstance(block.norm2, per_token)
+def _plan(
+    block: Any, stock_class: Any, call: Call, values: dict[Slot, Any]
+) -> tuple[Recipe, list[Axis], Tensor | None]:
+    if _torch_private.functorch_is_active():
+        raise CannotChunkError("is called under a torch.func transform")
+    _check_input_class(values[Slot.TOKENS])
+    _check.check_nobody_watches(block)
+    windows, shifts = _call.window_and_shift(block, len(call.sizes))
+    stored = getattr(block, "attn_mask", None)
+    whole = [Axis(size, window, 0, size) for size, window in zip(call.sizes, windows, strict=False)]
+    stored_fits = isinstance(stored, Tensor) and fits(stored, whole)
+    recipe = _check.checked_recipe(block, stock_class, call, stored_fits)
+    axes = recipe.axes(call.sizes, windows, shifts)
+    masks = {MaskSource.ARGUMENT: values.get(Slot.MASK), MaskSource.BUFFER: stored}
+    mask = masks.get(recipe.mask_source)
+    if mask is not None and (mask.requires_grad or not fits(mask, axes)):
+        raise CannotChunkError("is given a mask that is learnt, or is not one for each window")
+    return recipe, axes, mask
 
 
-def run_block(
-    block: Any,
-    x: Tensor,
-    axes: Sequence[Axis],
-    attention: Attention,
-    drop_paths: Sequence[nn.Module],
-    post_norm: bool = False,
-) -> Tensor:
-    """Both halves of the block run on a chunk while it is in cache: the MLP ignores position."""
-    attention_scale, mlp_scale = (_draw_scale(drop_path, x) for drop_path in drop_paths)
-
-    def attend(tokens: Tensor, chunk: Chunk) -> Tensor:
-        mask = chunk.mask(x.device)
-        scores = None if mask is None else (~mask).to(x.dtype).mul_(_MASKED_SCORE)
-        return chunk.merge(attention(chunk.partition(tokens), scores))
-
-    def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
-        if post_norm:
-            tokens = _add(tokens, block.norm1(attend(tokens, chunk)), attention_scale, chunk)
-            return _add(tokens, block.norm2(block.mlp(tokens)), mlp_scale, chunk)
-        tokens = _add(tokens, attend(block.norm1(tokens), chunk), attention_scale, chunk)
-        return _add(tokens, block.mlp(block.norm2(tokens)), mlp_scale, chunk)
-
-    tiling = _map.tile(x, axes, block._chunk_size)
-    if torch.is_grad_enabled() and any(t.requires_grad for t in (x, *block.parameters())):
-        recompute = block._chunk_size is not None or x.nbytes >= _MIN_RECOMPUTED_BYTES
-        return _map.map_for_autograd(x, tiling, on_chunk, recompute)
-    return _map.map_in_one_buffer(x, tiling, on_chunk)
+def _check_input_class(x: Tensor) -> None:
+    kind = type(x)
+    if x.is_meta:
+        raise CannotChunkError("is given a tensor without data")
+    if kind in (Tensor, nn.Parameter):
+        return
+    author = next(cls for cls in kind.__mro__ if "__torch_function__" in vars(cls))
+    only_carries_metadata = author is Tensor or author.__module__ == "monai.data.meta_tensor"
+    if kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ or not only_carries_metadata:
+        raise CannotChunkError(f"is given a {kind.__name__}, which may change what ops do")
 
 
-def _draw_scale(drop_path: nn.Module, x: Tensor) -> Tensor | None:
-    """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
-    ones = x.new_ones(len(x), *[1] * (x.dim() - 1))
-    scale: Tensor = drop_path(ones)
-    return None if scale is ones else scale
+def _run(block: Any, recipe: Recipe, axes: list[Axis], mask: Tensor | None, x: Tensor) -> Tensor:
+    parts = _check.parts_of(block, recipe)
+    run = Run(recipe, mask, draw_scales(recipe, parts, x))
+    with _torch_private.tracing_paused():
+        shape, tiling = tuple(x.shape), tile(x, axes, block._chunk_size)
+    if torch.jit.is_tracing():
+        for dim, size in enumerate(shape):
+            x = x.unflatten(dim, (size,))  # the trace raises at any other size
+        # A copy of each chunk, since the trace may be differentiated after it is overwritten.
+        return _buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
+    # Any tensor that a part holds may need a gradient, not only its parameters.
+    if not torch.is_grad_enabled() or not (x.requires_grad or _may_need_gradients(parts)):
+        return _buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
+    is_large = block._chunk_size or _bytes_at_stake(block, x, axes) >= _MIN_RECOMPUTED_BYTES
+    if is_large and not _torch_private.forward_ad_is_active():
+        # The stock block saves its input only if a norm comes first.
+        return _recompute.map_recomputing(x, tiling, run, parts, copy_input=not recipe.before)
+    return _buffer.map_for_autograd(x, tiling, functools.partial(run, parts))
 
 
-def _add(tokens: Tensor, branch: Tensor, scale: Tensor | None, chunk: Chunk) -> Tensor:
-    return tokens + (branch if scale is None else branch * scale[chunk.samples].to(branch.dtype))
+def _may_need_gradients(parts: dict[str, Any]) -> bool:
+    return any(container[key].requires_grad for container, key in _copies.tensor_slots(parts))
+
+
+def _bytes_at_stake(block: nn.Module, x: Tensor, axes: list[Axis]) -> int:
+    """Return the size of the input or, with large windows, of half the attention scores."""
+    heads = getattr(_call.attention_of(block), "num_heads", 1)
+    tokens = math.prod(axis.window for axis in axes)
+    windows = len(x) * math.prod(axis.windows for axis in axes)
+    return max(x.nbytes, windows * heads * tokens * tokens * x.itemsize // 2)
+
+
+def _say_once(block: Any, reason: str) -> None:
+    said = vars(block).setdefault("_reasons_given", set())
+    if reason not in said:
+        said.add(reason)
+        warnings.warn(
+            f"A converted {type(block).__name__} runs its own code, and so saves no memory, "
+            f"because it {reason}.",
+            stacklevel=2,
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _names(function: Any) -> list[str]:
+    return list(inspect.signature(function).parameters)[1:]

@@ -1,71 +1,119 @@
-"""Finds the Swin blocks of a model and switches them to their chunked subclasses."""
+"""Finds the Swin blocks of a model and switches them to subclasses that work in chunks."""
 
-import importlib
-import sys
+import functools
+import types
 import warnings
-from types import ModuleType
 from typing import Any, TypeVar
 
-from torch import nn
+from torch import Tensor, nn
 
-from . import _block, _map
+from . import _block, _call, _check
+from ._call import CannotChunkError
+from ._geometry import check_chunk_size
 
 Model = TypeVar("Model", bound=nn.Module)
 
-# A model can hold a library's blocks only if that library has been imported.
-_ADAPTERS = {
-    "torchvision.models.swin_transformer": "._torchvision",
-    "timm.models.swin_transformer": "._timm",
-}
 
-
-def convert_(model: Model, *, chunk_size: int | None = None) -> Model:
+def convert_(
+    model: Model, *, chunk_size: int | None = None, chunk_when_captured: bool | None = None
+) -> Model:
     """Make the Swin blocks in `model` work inside one buffer, a chunk at a time, and return it.
 
-    Knows torchvision's Swin, Swin V2 and video Swin, and timm's Swin. Parameters, buffers and
-    `state_dict` keys stay as they are. A customised block is left alone, with a warning.
+    A block is recognised by its structure and checked against its own `forward`. One that cannot
+    be shown to give the same is left alone, with a warning. No weight, buffer, `state_dict` key or
+    random state changes. Converting again changes only the options that are given.
 
     Args:
         model: a block, or any module that contains some.
         chunk_size: the most tokens to process at once, as in `map_windows_`. Setting it also
             makes small inputs recompute in backward, which by default only large ones do.
+        chunk_when_captured: also work in chunks under `torch.compile`, which then breaks its graph
+            at each block, and in `torch.jit.trace`, whose trace then takes one input shape only.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
-    _map.check_chunk_size(chunk_size)
+    check_chunk_size(chunk_size)
     convertible, obstacles = [], []
-    for library, adapter_name in _ADAPTERS.items():
-        if library not in sys.modules:
-            continue
-        adapter = importlib.import_module(adapter_name, __package__)
-        for name, block in model.named_modules():
-            if isinstance(block, tuple(adapter.CONVERSIONS)):
-                if obstacle := _obstacle(block, adapter):
-                    obstacles.append(f"{name or 'the model'} {obstacle}")
-                else:
-                    convertible.append((block, adapter.CONVERSIONS.get(type(block), type(block))))
+    for name, block in model.named_modules():
+        if _call.attention_name(block) is not None:
+            try:
+                _check_block(block)
+                convertible.append(block)
+            except CannotChunkError as reason:
+                obstacles.append(f"{name or 'the model'} {reason}")
 
     if not convertible:
         raise ValueError(
             f"{type(model).__name__} has no block that can be converted: "
-            + ("; ".join(obstacles) or "none is torchvision's or timm's SwinTransformerBlock")
+            + ("; ".join(obstacles) or "no module has an attention, a window size and a shift")
             + ". For other blocks, use swin.map_windows_."
         )
     if obstacles:
         warnings.warn(f"some Swin blocks were not converted: {'; '.join(obstacles)}", stacklevel=2)
-    for block, chunked_class in convertible:
-        block.__class__ = chunked_class
-        vars(block)["_chunk_size"] = chunk_size or getattr(block, "_chunk_size", None)
+    options = {"_chunk_size": chunk_size, "_chunk_when_captured": chunk_when_captured}
+    reasons_given: set[str] = set()  # shared, so that a model says each thing once
+    for block in convertible:
+        if not hasattr(block, "_stock_class"):
+            block.__class__ = chunked_class(type(block))
+        vars(block).update({name: value for name, value in options.items() if value is not None})
+        vars(block)["_reasons_given"] = reasons_given
     return model
 
 
-def _obstacle(block: Any, adapter: ModuleType) -> str | None:
-    if type(block) not in (*adapter.CONVERSIONS, *adapter.CONVERSIONS.values()):
-        return f"is a subclass ({type(block).__name__})"
-    if "forward" in vars(block) or "forward" in vars(block.attn):
-        return "has had its forward replaced"
-    if not adapter.has_stock_layers(block):
-        return "has its own attention or MLP"
-    if not _block.has_per_token_norms(block):
-        return "has norm layers that may mix tokens"
-    return None
+def _check_block(block: nn.Module) -> None:
+    if "forward" in vars(block):
+        raise CannotChunkError("has had its forward replaced")
+    stock_class = getattr(block, "_stock_class", type(block))
+    has_stored_mask = isinstance(getattr(block, "attn_mask", None), Tensor)
+    reasons = []
+    for call in _call.example_calls(block, stock_class.forward):
+        try:
+            _check.checked_recipe(block, stock_class, call, has_stored_mask)
+            return
+        except CannotChunkError as reason:
+            reasons.append(reason)
+    # A forward that fails has probably been given the wrong kind of input, which says least.
+    raise min(reasons, key=lambda reason: "fails on" in str(reason))
+
+
+@functools.cache
+def chunked_class(stock_class: Any) -> Any:
+    """Return a subclass of the same name, since some tools find blocks by that."""
+    run = _block.forward
+
+    def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        return run(self, stock_class, args, kwargs)
+
+    def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
+        _, _, *state = object.__reduce_ex__(self, 2)
+        return (new_block, (stock_class,), *state)
+
+    # TorchScript compiles the source of the wrapped function, in the globals of the wrapper.
+    stock = stock_class.forward
+    scope = getattr(stock, "__globals__", {})
+    wrapper = types.FunctionType(forward.__code__, scope, closure=forward.__closure__)
+    members = {
+        "forward": functools.wraps(stock)(wrapper),
+        "__reduce_ex__": reduce,
+        "__module__": __name__,
+        "_stock_class": stock_class,
+        "_chunk_size": None,
+        "_chunk_when_captured": False,
+    }
+    return type(stock_class)(stock_class.__name__, (stock_class,), members)
+
+
+def new_block(stock_class: Any) -> Any:
+    """Pickles name this function."""
+    return object.__new__(chunked_class(stock_class))
+
+
+def pickled_as(name: str, module: str, stock_class: Any) -> Any:
+    """Return a class that old pickles name. Its instances load as today's converted blocks."""
+    current = chunked_class(stock_class)
+
+    def setstate(self: nn.Module, state: dict[str, Any]) -> None:
+        self.__class__ = current
+        self.__setstate__(state)
+
+    return type(name, (current,), {"__setstate__": setstate, "__module__": module})

@@ -6,11 +6,18 @@ it when they are merged.
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+
+# A chunk's intermediates are about a dozen times its size, so this share keeps them under half
+# the input. The bounds keep matrix products efficient and, on a CPU, in cache.
+_CHUNKS_PER_INPUT = 32
+_CPU_CHUNK_TOKENS = (1024, 4096)
+_ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,29 @@ class Chunk:
     @property
     def index(self) -> tuple[slice, ...]:
         return (self.samples, *(span.tokens for span in self.spans))
+
+    def take_from_unshifted(self, input: Tensor) -> Tensor:
+        """Return the tokens that this chunk has once `input` is shifted, without shifting it."""
+        tokens, wrapped = input[self.samples], []
+        for dim, span in enumerate(self.spans, 1):
+            size, count = span.axis.size, span.tokens.stop - span.tokens.start
+            start = (span.tokens.start + span.axis.shift) % size
+            if start + count <= size:
+                tokens = tokens.narrow(dim, start, count)
+            else:
+                wrapped.append((dim, start, count))
+        for dim, start, count in wrapped:
+            rest = tokens.shape[dim] - start
+            tokens = torch.cat(
+                [tokens.narrow(dim, start, rest), tokens.narrow(dim, 0, count - rest)], dim
+            )
+        return tokens
+
+    def take_windows(self, per_window: Tensor) -> Tensor:
+        """Return this chunk's share of a tensor whose first dim is the windows of a sample."""
+        grid = per_window.unflatten(0, [span.axis.windows for span in self.spans])
+        index = tuple(slice(s.start // s.axis.window, s.stop // s.axis.window) for s in self.spans)
+        return grid[index].flatten(0, len(index) - 1)
 
     def partition(self, tokens: Tensor) -> Tensor:
         """Turn this chunk's tokens into zero-padded (windows, tokens of a window, channels)."""
@@ -151,6 +181,24 @@ class Tiling:
         """Return the sizes of the chunks along the batch dim and each spatial dim."""
         slices = [self._samples, *([span.tokens for span in spans] for spans in self._spans)]
         return [[piece.stop - piece.start for piece in pieces] for pieces in slices]
+
+
+def check_chunk_size(chunk_size: int | None) -> None:
+    if chunk_size is not None and operator.index(chunk_size) < 1:
+        raise ValueError(f"chunk_size must be a positive number of tokens, not {chunk_size}")
+
+
+def tile(input: Tensor, axes: Sequence[Axis], chunk_size: int | None) -> Tiling:
+    if chunk_size is None:
+        least, most = _CPU_CHUNK_TOKENS if input.is_cpu else _ACCELERATOR_CHUNK_TOKENS
+        chunk_size = min(max(math.prod(input.shape[:-1]) // _CHUNKS_PER_INPUT, least), most)
+    return Tiling(len(input), axes, chunk_size)
+
+
+def fits(mask: Tensor, axes: Sequence[Axis]) -> bool:
+    """Whether `mask` has one square of scores for each window of a sample."""
+    tokens = math.prod(axis.window for axis in axes)
+    return mask.shape == (math.prod(axis.windows for axis in axes), tokens, tokens)
 
 
 def _even_ranges(count: int, most: int) -> list[tuple[int, int]]:

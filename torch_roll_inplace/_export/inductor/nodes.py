@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node, map_arg
-from torch.fx.experimental.symbolic_shapes import statically_known_true, sym_eq
 
 from ..._torch_private import share_storage
 
@@ -84,6 +83,9 @@ def replacement_values(node: Node) -> Node | None:
 
 
 def known_equal(a: Any, b: Any) -> bool:
+    # This imports SymPy, which takes a while.
+    from torch.fx.experimental.symbolic_shapes import statically_known_true, sym_eq
+
     return statically_known_true(sym_eq(a, b))
 
 
