@@ -7,7 +7,7 @@ import subprocess
 from dataclasses import dataclass
 from pathlib import Path
 
-DEFAULT_ARCHITECTURES = ("7.5", "8.0", "9.0", "10.0")
+import torch
 
 
 class UnusableToolkitError(RuntimeError):
@@ -18,10 +18,13 @@ class UnusableToolkitError(RuntimeError):
 class Toolkit:
     home: Path
     major: int
-    architectures: str  # in the format of TORCH_CUDA_ARCH_LIST
+    architecture_flags: list[str]  # for nvcc; none if TORCH_CUDA_ARCH_LIST is to decide
 
 
-def find_toolkit(torch_cuda_version: str | None) -> Toolkit:
+def find_toolkit() -> Toolkit:
+    torch_cuda_version = torch.version.cuda
+    if torch.version.hip is not None:
+        raise UnusableToolkitError("this torch is for ROCm, which the kernels do not support")
     if torch_cuda_version is None:
         raise UnusableToolkitError("the torch used for this build has no CUDA support")
     nvcc = _find_nvcc()
@@ -34,10 +37,28 @@ def find_toolkit(torch_cuda_version: str | None) -> Toolkit:
         )
     # nvcc may be a wrapper script, so its own path says nothing about the toolkit's.
     home = _ask(nvcc, r"#\$ TOP=(.+)", "--dryrun", "-x", "cu", "-c", os.devnull)[0]
-    supported = _ask(nvcc, r"compute_(\d+)", "--list-gpu-arch")
-    defaults = [arch for arch in DEFAULT_ARCHITECTURES if arch.replace(".", "") in supported]
-    architectures = os.environ.get("TORCH_CUDA_ARCH_LIST") or ";".join(defaults) + "+PTX"
-    return Toolkit(Path(home).resolve(), int(major), architectures)
+    flags = []
+    if not os.environ.get("TORCH_CUDA_ARCH_LIST"):
+        offered = _ask(nvcc, r"compute_(\d+)", "--list-gpu-arch")
+        flags = architecture_flags(_wanted_architectures(), set(map(int, offered)))
+    return Toolkit(Path(home).resolve(), int(major), flags)
+
+
+def architecture_flags(wanted: set[int], offered: set[int]) -> list[str]:
+    """Ask for machine code for all that nvcc can of `wanted`, and PTX for GPUs that are newer."""
+    chosen = sorted(wanted & offered) or [min(offered)]
+    is_ahead_of_nvcc = max(wanted, default=0) > max(offered)
+    ptx = max(offered) if is_ahead_of_nvcc else chosen[-1]
+    flags = [f"-gencode=arch=compute_{number},code=sm_{number}" for number in chosen]
+    return [*flags, f"-gencode=arch=compute_{ptx},code=compute_{ptx}"]
+
+
+def _wanted_architectures() -> set[int]:
+    """Return those that this torch has code for, and those of the GPUs that are present."""
+    # Without a GPU, the public function returns nothing.
+    built = " ".join(torch.cuda.get_arch_list()) or getattr(torch._C, "_cuda_getArchFlags", str)()
+    present = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
+    return {*map(int, re.findall(r"_(\d+)", built or "")), *(10 * a + b for a, b in present)}
 
 
 def _find_nvcc() -> str:

@@ -2,11 +2,11 @@
 
 import os
 import sys
+import sysconfig
 from glob import glob
 from pathlib import Path
 from typing import Any
 
-import torch
 from setuptools import setup
 
 ROOT = Path(__file__).resolve().parent
@@ -27,9 +27,8 @@ def give_up_on_cuda(reason: object) -> None:
 toolkit = None
 if CUDA_SWITCH != "0":
     try:
-        toolkit = find_toolkit(torch.version.cuda)
+        toolkit = find_toolkit()
         os.environ["CUDA_HOME"] = str(toolkit.home)
-        os.environ["TORCH_CUDA_ARCH_LIST"] = toolkit.architectures
     except UnusableToolkitError as error:
         give_up_on_cuda(error)
 
@@ -39,13 +38,14 @@ from torch.utils.cpp_extension import BuildExtension, CppExtension, CUDAExtensio
 
 def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -> Any:
     shared = ("core/*.cpp", "binding/arguments.cpp", "binding/public_ops.cpp")
+    nvcc_flags = ["-O3", "--threads=0", *(toolkit.architecture_flags if toolkit else ())]
     return kind(
         f"torch_roll_inplace.{name}",
         sorted(path for pattern in shared + sources for path in glob(f"csrc/{pattern}")),
         depends=glob("csrc/**/*.*h", recursive=True),
         include_dirs=[str(ROOT / "csrc")],
         define_macros=[("TORCH_TARGET_VERSION", "0x020a000000000000"), *((m, 1) for m in macros)],
-        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"], "nvcc": ["-O3"]},
+        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"], "nvcc": nvcc_flags},
         py_limited_api=True,
     )
 
@@ -76,8 +76,10 @@ if toolkit is not None:
     sources = ("cuda/*.cu", "binding/ops_cuda.cpp")
     libraries += [library(CUDAExtension, name, *sources, macros=("USE_CUDA",))]
 
+# The libraries use no Python API at all, but free-threaded Python refuses the abi3 tag.
+is_free_threaded = sysconfig.get_config_var("Py_GIL_DISABLED")
 setup(
     ext_modules=libraries,
     cmdclass={"build_ext": BuildWithOptionalCuda},
-    options={"bdist_wheel": {"py_limited_api": "cp310"}},
+    options={} if is_free_threaded else {"bdist_wheel": {"py_limited_api": "cp310"}},
 )

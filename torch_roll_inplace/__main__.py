@@ -1,4 +1,4 @@
-"""`python -m torch_roll_inplace`: a demonstration, and what this build contains."""
+"""`python -m torch_roll_inplace`: a demonstration, the build's contents, and a check of GPUs."""
 
 import platform
 import timeit
@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-from . import __version__, _library, _memory, roll_
+from . import __version__, _library, _memory, _self_check, roll_
 
 
 def show_example() -> None:
@@ -48,7 +48,14 @@ def show_build() -> None:
     )
 
 
+def check_gpus() -> None:
+    devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    if not all([_self_check.check(device) for device in devices]):  # noqa: C419 (check every one)
+        raise SystemExit("roll_ and torch.roll disagree: do not use this build on that GPU")
+
+
 if __name__ == "__main__":
     show_example()
     show_cost()
     show_build()
+    check_gpus()

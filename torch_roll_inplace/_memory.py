@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+import torch
+
 
 def status_bytes(field: str) -> int:
     """Return one of the sizes in /proc/self/status, such as VmRSS."""
@@ -21,3 +23,13 @@ def peak_growth(function: Callable[[], object]) -> int:
     before = status_bytes("VmRSS")
     function()
     return max(status_bytes("VmHWM") - before, 0)
+
+
+def extra_bytes(function: Callable[[], object], device: torch.device | str) -> int:
+    """The same on any device."""
+    if torch.device(device).type == "cpu":
+        return peak_growth(function)
+    torch.cuda.reset_peak_memory_stats(device)
+    before = torch.cuda.memory_allocated(device)
+    function()
+    return torch.cuda.max_memory_allocated(device) - before

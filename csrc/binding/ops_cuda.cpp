@@ -48,3 +48,8 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
 }
 
 } // namespace torch_roll_inplace
+
+// For the Python package, which asks through ctypes with the device current.
+extern "C" [[gnu::visibility("default")]] bool torch_roll_inplace_has_code() {
+  return torch_roll_inplace::cuda::has_code_for_current_device();
+}

@@ -8,10 +8,21 @@
 #include "core/index.h"
 #include "core/lines_plan.h"
 #include "cuda/divider.cuh"
+#include "cuda/limits.h"
+
+// GPUs before Volta lack this, and so copy a kernel's parameters.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ >= 700
+#define ROLL_GRID_CONSTANT __grid_constant__
+#else
+#define ROLL_GRID_CONSTANT
+#endif
+#ifdef __CUDA_ARCH__
+#define ROLL_UNROLL _Pragma("unroll")
+#else
+#define ROLL_UNROLL
+#endif
 
 namespace torch_roll_inplace::cuda {
-
-constexpr unsigned kThreadsPerBlock = 256;
 
 // Every axis but the innermost at least doubles the number of lanes.
 template <typename Index>
@@ -19,7 +30,7 @@ constexpr int kMaxAxes = 8 * sizeof(Index);
 
 template <typename Kernel>
 __global__ void __launch_bounds__(kThreadsPerBlock)
-    for_each_item(const __grid_constant__ Kernel kernel) {
+    for_each_item(const ROLL_GRID_CONSTANT Kernel kernel) {
   using Index = decltype(kernel.items);
   const Index threads = Index{gridDim.x} * blockDim.x;
   for (Index item = Index{blockIdx.x} * blockDim.x + threadIdx.x;

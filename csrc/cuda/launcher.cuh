@@ -1,7 +1,8 @@
 // The one place where a CUDA kernel, its lane width and its grid are chosen.
 //
-// `Device` supplies `Lane<kBytes>` and `launch(kernel, blocks)`. That is all
-// that differs between a GPU and the host simulation that tests this file.
+// `Device` supplies the types `Lane<kBytes>` and `Cell<T>`, `launch` and
+// `launch_tiles`. That is all that differs between a GPU and the host
+// simulation that tests this file.
 #pragma once
 
 #include <algorithm>
@@ -13,39 +14,32 @@
 #include "core/lines_plan.h"
 #include "core/plan.h"
 #include "cuda/kernels.cuh"
+#include "cuda/limits.h"
+#include "cuda/tiles.cuh"
+#include "cuda/tiling.h"
 
 namespace torch_roll_inplace::cuda {
-
-constexpr int64_t kMaxLaneBytes = 16;
-
-// Reasoned from the size of current GPUs, not tuned on one.
-struct Limits {
-  // A cycle is serial, so it takes this many to hide the memory latency.
-  int64_t min_cycles = 16384;
-  // Neighbouring cycles must run side by side over a whole cache line...
-  int64_t min_run_bytes = 128;
-  // ...unless each stays within a span this short.
-  int64_t max_local_bytes = 64;
-  int64_t max_lanes_for_32_bits = (int64_t{1} << 31) - 1;
-  // Far more than a GPU runs at once, and few enough for 32-bit indices.
-  int64_t max_blocks = int64_t{1} << 20;
-};
 
 template <typename Device>
 class Launcher {
  public:
   explicit Launcher(Device& device, Limits limits = {})
-      : device_(device), limits_(limits) {}
+      : device_(device), limits_(limits), tiler_(limits) {}
 
   void roll(char* data, const Plan& plan, Algorithm algorithm) {
     with_types(
         data + plan.offset, plan.width, plan.dims, [&](auto* lanes, auto zero) {
           using Index = decltype(zero);
           const Dims dims = split_into_lanes(plan, sizeof(*lanes));
-          const Cycles cycles = find_cycles(dims);
-          if (algorithm == Algorithm::kAuto && suits_one_pass(dims, cycles)) {
-            follow_cycles<Index>(lanes, dims, cycles);
-          } else {
+          const bool is_auto = algorithm == Algorithm::kAuto;
+          if constexpr (sizeof(*lanes) == kVectorBytes) {
+            const Cycles cycles = find_cycles(dims);
+            if (is_auto && has_many_wide_cycles(plan, dims, cycles)) {
+              follow_cycles<Index>(lanes, dims, cycles);
+              return;
+            }
+          }
+          if (!is_auto || !roll_in_tiles(data, lanes, plan)) {
             reverse<Index>(lanes, dims, false);
             reverse<Index>(lanes, dims, true);
           }
@@ -58,30 +52,113 @@ class Launcher {
       dims.push_back({dim.size, dim.stride, 0});
     }
     with_types(data, plan.width, dims, [&](auto* lanes, auto zero) {
-      reverse_lines<decltype(zero)>(lanes, shifts, plan);
+      if (const auto tiling = tiler_.whole_lines(plan)) {
+        launch_tiles(lanes, *tiling, line_shifts(shifts, plan, sizeof(*lanes)));
+      } else {
+        reverse_lines<decltype(zero)>(lanes, shifts, plan);
+      }
     });
   }
 
  private:
-  bool suits_one_pass(const Dims& dims, const Cycles& cycles) const {
-    int rolled = 0;
-    const int64_t lane = dims.back().stride;
-    int64_t cycle_span = lane;
-    for (const Dim& dim : dims) {
-      if (dim.shift != 0) {
-        ++rolled;
-        cycle_span += (dim.size - 1) * dim.stride;
+  bool has_many_wide_cycles(
+      const Plan& plan,
+      const Dims& dims,
+      const Cycles& cycles) const {
+    const auto is_rolled = [](const Dim& dim) { return dim.shift != 0; };
+    const int64_t run_bytes = cycles.leaders.back() * kVectorBytes;
+    // A short run that ends within a sector wastes too much of it.
+    const bool fills_sectors = plan.width % kSectorBytes == 0 ||
+        run_bytes >= 4 * limits_.min_run_bytes;
+    return cycles.count >= limits_.min_cycles &&
+        run_bytes >= limits_.min_run_bytes && fills_sectors &&
+        std::count_if(dims.begin(), dims.end(), is_rolled) <= kMaxCycleAxes;
+  }
+
+  // Returns false, having launched nothing, if the plan does not suit tiles.
+  template <typename Lane>
+  bool roll_in_tiles(char* data, Lane* lanes, const Plan& plan) {
+    if (const auto tiling = tiler_.whole_slices(plan)) {
+      launch_tiles(lanes, *tiling, same_shifts(tiling->inner, sizeof(Lane)));
+      return true;
+    }
+    const std::vector<Plan> parts = tiler_.split(plan);
+    for (const Plan& part : parts) {
+      if (part.moves_anything()) {
+        roll(data, part, Algorithm::kAuto);
       }
     }
-    const bool coalesced = lane == kMaxLaneBytes &&
-        cycles.leaders.back() * lane >= limits_.min_run_bytes;
-    return cycles.count >= limits_.min_cycles && rolled <= kMaxCycleAxes &&
-        (coalesced || cycle_span <= limits_.max_local_bytes);
+    if (!parts.empty()) {
+      return true;
+    }
+    const std::vector<Tiling> launches = tiler_.cycles_of_rows(plan);
+    for (const Tiling& tiling : launches) {
+      launch_tiles(lanes, tiling, same_shifts(tiling.inner, sizeof(Lane)));
+    }
+    return !launches.empty();
+  }
+
+  static SameShifts same_shifts(const Plan& slice, int64_t lane) {
+    SameShifts source{};
+    const Dims dims =
+        slice.moves_anything() ? split_into_lanes(slice, lane) : Dims{};
+    for (int d = dims.size() - 1; d >= 0; --d) {
+      source.axes[source.axis_count++] = {
+          Divider<uint32_t>(dims[d].size),
+          static_cast<uint32_t>(dims[d].shift)};
+    }
+    return source;
+  }
+
+  static LineShifts line_shifts(
+      const char* shifts,
+      const LinesPlan& plan,
+      int64_t lane) {
+    LineShifts source{};
+    source.shifts = shifts;
+    source.type = plan.shift_type;
+    source.inverse = plan.inverse;
+    source.element_lanes = static_cast<uint32_t>(plan.width / lane);
+    source.line_lanes = Divider<uint32_t>(plan.size * plan.width / lane);
+    for (int d = plan.batch.size() - 1; d >= 0; --d) {
+      source.axes[source.axis_count++] = {
+          Divider<uint64_t>(plan.batch[d].size), plan.batch[d].shifts_stride};
+    }
+    return source;
+  }
+
+  template <typename Lane, typename Source>
+  void launch_tiles(Lane* data, const Tiling& tiling, const Source& source) {
+    constexpr int64_t kLane = sizeof(Lane);
+    RollTiles<Device, kLane, Source> kernel{};
+    static_assert(sizeof(kernel) <= 4096, "CUDA's limit on kernel parameters");
+    kernel.data = data;
+    kernel.pieces = Divider<uint32_t>(tiling.pieces());
+    kernel.row_lanes = tiling.row_bytes / kLane;
+    kernel.run_lanes = static_cast<uint32_t>(tiling.run_bytes / kLane);
+    kernel.segments = Divider<uint32_t>(tiling.segments());
+    kernel.cycle_length = tiling.cycles.length;
+    kernel.runs = static_cast<uint32_t>(tiling.runs);
+    kernel.pitch = Divider<uint32_t>(tiling.pitch());
+    kernel.source = source;
+    for (int d = tiling.outer.size() - 1; d >= 0; --d) {
+      const Dim& dim = tiling.outer[d];
+      kernel.axes[kernel.axis_count++] = {
+          Divider<uint32_t>(tiling.cycles.leaders[d]),
+          dim.size,
+          dim.stride / kLane,
+          dim.shift};
+    }
+    device_.launch_tiles(
+        kernel,
+        static_cast<unsigned>(tiling.tiles()),
+        limits_.tile_threads,
+        tiling.shared_bytes());
   }
 
   // Calls `body` with `data` as a pointer to the widest lanes that every
   // element is aligned to, and with a zero of the narrowest safe index type.
-  template <int64_t kLane = kMaxLaneBytes, typename Body>
+  template <int64_t kLane = kVectorBytes, typename Body>
   void with_types(char* data, int64_t width, const Dims& dims, const Body& body)
       const {
     auto alignment = static_cast<int64_t>(reinterpret_cast<uintptr_t>(data));
@@ -202,6 +279,7 @@ class Launcher {
 
   Device& device_;
   Limits limits_;
+  Tiler tiler_;
 };
 
 } // namespace torch_roll_inplace::cuda

@@ -25,13 +25,43 @@ struct Gpu {
               uint32_t,
               std::conditional_t<kBytes == 2, uint16_t, uint8_t>>>>;
 
+  template <typename T>
+  using Cell = T;
+
   Stream stream;
 
   template <typename Kernel>
   void launch(const Kernel& kernel, unsigned blocks) const {
-    for_each_item<<<blocks, kThreadsPerBlock, 0, stream>>>(kernel);
-    const cudaError_t error = cudaGetLastError();
+    enqueue(for_each_item<Kernel>, kernel, blocks, kThreadsPerBlock, 0);
+  }
+
+  template <typename Kernel>
+  void launch_tiles(
+      const Kernel& kernel,
+      unsigned blocks,
+      unsigned threads,
+      int64_t shared_bytes) const {
+    enqueue(for_each_tile<Kernel>, kernel, blocks, threads, shared_bytes);
+  }
+
+  // cudaGetLastError would also report what an unrelated call left behind.
+  template <typename Kernel>
+  void enqueue(
+      void (*entry)(Kernel),
+      Kernel kernel,
+      unsigned blocks,
+      unsigned threads,
+      int64_t shared_bytes) const {
+    void* arguments[] = {&kernel};
+    const cudaError_t error = cudaLaunchKernel(
+        reinterpret_cast<const void*>(entry),
+        blocks,
+        threads,
+        arguments,
+        shared_bytes,
+        stream);
     if (error != cudaSuccess) {
+      cudaGetLastError(); // so that nobody else is blamed for it
       throw std::runtime_error(
           std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
           cudaGetErrorString(error));
@@ -40,6 +70,21 @@ struct Gpu {
 };
 
 } // namespace
+
+bool has_code_for_current_device() {
+  cudaFuncAttributes attributes{};
+  const cudaError_t error = cudaFuncGetAttributes(
+      &attributes, for_each_item<Reverse<uint8_t, uint32_t>>);
+  if (error != cudaSuccess) {
+    cudaGetLastError();
+  }
+  // Any other error is not for a copy to hide.
+  return error != cudaErrorNoKernelImageForDevice &&
+      error != cudaErrorInvalidDeviceFunction &&
+      error != cudaErrorUnsupportedPtxVersion &&
+      error != cudaErrorJitCompilerNotFound &&
+      error != cudaErrorJitCompilationDisabled;
+}
 
 void roll(
     char* data,

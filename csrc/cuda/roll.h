@@ -14,6 +14,9 @@ namespace torch_roll_inplace::cuda {
 
 using Stream = CUstream_st*; // cudaStream_t, without the toolkit's headers
 
+// Whether this library holds machine code, or PTX that the driver can compile.
+bool has_code_for_current_device();
+
 void roll(
     char* data,
     const std::vector<Plan>& plans,

@@ -43,7 +43,9 @@ def test_allocates_no_device_memory(algorithm):
     assert torch.cuda.max_memory_allocated() == torch.cuda.memory_allocated()
 
 
-@pytest.mark.parametrize("shape", [(32, 56, 56, 96), (1 << 15, 3, 4, 1)])
+@pytest.mark.parametrize(
+    "shape", [(32, 56, 56, 96), (1, 57, 55, 96), (1 << 15, 3, 4, 1), (8, 301, 299, 1)]
+)
 def test_sizes_that_take_one_pass(shape):
     x = torch.randn(shape, device="cuda")
     expected = x.roll((-1, -3), (1, 2))

@@ -1,9 +1,10 @@
 // The CUDA kernels and launcher on a simulated GPU.
 //
 //   test_cuda random PROBLEMS
-//   test_cuda traffic auto|reversal MIN_CYCLES WIDTH [SIZE STRIDE SHIFT]...
-#include <set>
-#include <tuple>
+//   test_cuda far PROBLEMS
+//   test_cuda traffic auto|reversal|each MIN_CYCLES WIDTH [SIZE STRIDE
+//   SHIFT]...
+#include <sys/mman.h>
 
 #include "simulated_gpu.h"
 
@@ -28,18 +29,32 @@ void test_divider(Random& random) {
   }
 }
 
+void test_wide_divider(Random& random) {
+  const int64_t divisor = random.up_to(int64_t{1} << 40);
+  const int64_t quotient = random.up_to(int64_t{1} << 22);
+  const int64_t value = quotient * divisor + random.between(0, divisor - 1);
+  expect(
+      cuda::Divider<uint64_t>(divisor).divide(value) ==
+          static_cast<uint64_t>(quotient),
+      "wrong quotient of " + std::to_string(value));
+}
+
 // Lowered at random, so that small problems take every path.
 cuda::Limits random_limits(Random& random) {
   cuda::Limits limits;
-  limits.min_cycles = random.pick({1, 1, limits.min_cycles});
-  limits.max_local_bytes = random.pick({limits.max_local_bytes, INT64_MAX});
-  limits.max_lanes_for_32_bits = random.pick({0, limits.max_lanes_for_32_bits});
+  limits.min_cycles = random.pick({1, limits.min_cycles});
+  limits.min_run_bytes = random.pick({1, 16, limits.min_run_bytes});
+  limits.shared_bytes = random.pick({1024, 4096, limits.shared_bytes});
+  limits.good_tile_bytes = limits.shared_bytes / 3;
+  limits.min_tile_bytes =
+      random.pick({100, 100, limits.min_tile_bytes, INT64_MAX});
+  limits.tile_threads =
+      random.one_in(100) ? limits.tile_threads : random.between(2, 9);
   limits.max_blocks = random.pick({1, 3, limits.max_blocks});
   return limits;
 }
 
 void test_random_problems(int64_t problems) {
-  std::set<std::tuple<int64_t, int64_t, int64_t>> variants;
   for (int64_t seed = 0; seed < problems; ++seed) {
     Random random(seed);
     test_divider(random);
@@ -47,39 +62,129 @@ void test_random_problems(int64_t problems) {
         random_view(random, random.pick({300, 4000, 30000}), false);
     Memory memory(random, view, random.pick({0, 0, 0, 0, 0, 1, 2, 4, 8}));
     SimulatedGpu gpu(memory.bytes, false);
-    cuda::Launcher launcher(gpu, random_limits(random));
-    const auto note_variant = [&](int64_t kernel) {
-      variants.emplace(kernel, gpu.traffic.lane_bytes, gpu.traffic.index_bits);
-    };
+    cuda::Limits limits = random_limits(random);
+    limits.max_lanes_for_32_bits =
+        random.pick({0, limits.max_lanes_for_32_bits});
+    cuda::Launcher launcher(gpu, limits);
 
     const bool flat = random.one_in(5);
     const int64_t shift = random_shift(random, element_count(view));
     const auto expected =
         flat ? memory.rolled_flat(view, shift) : memory.rolled(view);
-    const Algorithm algorithm = algorithm_for(random.one_in(3));
+    const Algorithm algorithm = algorithm_for(random.one_in(4));
     for (const Plan& plan :
          flat ? plan_flat_roll(view, shift) : plan_roll(view)) {
       gpu.traffic = {};
       launcher.roll(memory.data(), plan, algorithm);
       expect(
-          gpu.traffic.launches == 2 ||
-              (gpu.traffic.launches == 1 && algorithm == Algorithm::kAuto),
-          "a reversal is two launches and one pass is one");
-      note_variant(gpu.traffic.launches);
+          algorithm == Algorithm::kAuto || gpu.traffic.launches == 2,
+          "a reversal is two launches");
     }
     expect(memory.bytes == expected, "wrong result for " + describe(view));
 
     const LinesProblem lines(random, view, memory);
     if (lines.plan.size > 1) {
       launcher.roll_each(memory.data(), lines.shifts.data(), lines.plan);
-      note_variant(0);
     }
     expect(
         memory.bytes == lines.expected,
         "wrong result for roll_each of " + describe(view));
   }
-  expect(variants.size() == size_t{3} * 5 * 2, "every compiled kernel ran");
-  std::printf("passed with %zu kernel variants\n", variants.size());
+}
+
+// The slabs of an ordinary problem, laid out over 2^33 lanes apart in address
+// space that has no memory anywhere else.
+class FarMemory {
+ public:
+  static constexpr int64_t kSlabs = 3;
+  static constexpr int64_t kSlabBytes = 1 << 16;
+  static constexpr int64_t kStride = (int64_t{16} << 33) + 2 * kSlabBytes;
+  static constexpr int64_t kBytes = kSlabs * kStride;
+
+  FarMemory()
+      : base_(
+            static_cast<char*>(mmap(
+                nullptr,
+                kBytes,
+                PROT_NONE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE,
+                -1,
+                0))) {
+    expect(base_ != MAP_FAILED, "address space can be reserved");
+    for (int64_t slab = 0; slab < kSlabs; ++slab) {
+      // With room for where an offset that lost its top bits would point.
+      mprotect(base_ + slab * kStride, 8 * kSlabBytes, PROT_READ | PROT_WRITE);
+    }
+  }
+
+  std::span<const char> span() const {
+    return {base_, kBytes};
+  }
+
+  // Calls `roll` on a far copy of `near`, and copies the result back.
+  void with_copy_of(
+      std::vector<char>& near,
+      const std::function<void(char*)>& roll) {
+    for (const bool back : {false, true}) {
+      for (int64_t at = 0; at < std::ssize(near); at += kSlabBytes) {
+        char* far = base_ + at / kSlabBytes * kStride;
+        const int64_t bytes = std::min(kSlabBytes, std::ssize(near) - at);
+        std::memcpy(back ? &near[at] : far, back ? far : &near[at], bytes);
+      }
+      if (!back) {
+        roll(base_);
+      }
+    }
+  }
+
+ private:
+  char* base_;
+};
+
+void test_far_problems(int64_t problems) {
+  FarMemory far;
+  const auto stretch = [](int64_t& stride) {
+    stride = stride == FarMemory::kSlabBytes ? FarMemory::kStride : stride;
+  };
+  for (int64_t seed = 0; seed < problems; ++seed) {
+    Random random(seed);
+    test_wide_divider(random);
+    View view = random_view(random, 1500, false);
+    if (std::ssize(Memory(random, view, 0).bytes) >=
+        FarMemory::kSlabBytes / 2) {
+      continue;
+    }
+    view.dims.insert(
+        view.dims.begin(),
+        {FarMemory::kSlabs, FarMemory::kSlabBytes, random.between(0, 2)});
+    Memory memory(random, view, 0);
+    SimulatedGpu gpu(far.span(), false);
+    cuda::Launcher launcher(gpu, random_limits(random));
+
+    const auto expected = memory.rolled(view);
+    View far_view = view;
+    stretch(far_view.dims[0].stride);
+    far.with_copy_of(memory.bytes, [&](char* data) {
+      for (const Plan& plan : plan_roll(far_view)) {
+        launcher.roll(data, plan, algorithm_for(random.one_in(4)));
+      }
+    });
+    expect(memory.bytes == expected, "wrong result for " + describe(far_view));
+
+    LinesProblem lines(random, view, memory);
+    stretch(lines.plan.stride);
+    for (BatchDim& dim : lines.plan.batch) {
+      stretch(dim.stride);
+    }
+    far.with_copy_of(memory.bytes, [&](char* data) {
+      if (lines.plan.size > 1) {
+        launcher.roll_each(data, lines.shifts.data(), lines.plan);
+      }
+    });
+    expect(
+        memory.bytes == lines.expected,
+        "wrong result for roll_each of " + describe(far_view));
+  }
 }
 
 // Sizes near 2^31 lanes cannot be simulated whole, but their launches can be
@@ -87,6 +192,8 @@ void test_random_problems(int64_t problems) {
 struct LaunchRecorder {
   template <int64_t kBytes>
   using Lane = SimulatedGpu::Lane<kBytes>;
+  template <typename T>
+  using Cell = T;
 
   size_t index_bytes = 0;
   uint64_t items = 0;
@@ -97,6 +204,11 @@ struct LaunchRecorder {
     index_bytes = sizeof(kernel.items);
     items = kernel.items;
     threads = uint64_t{blocks} * cuda::kThreadsPerBlock;
+  }
+
+  template <typename... Arguments>
+  void launch_tiles(const Arguments&... /*arguments*/) {
+    expect(false, "a reversal uses no tiles");
   }
 };
 
@@ -136,25 +248,41 @@ void print_traffic(const std::vector<std::string>& args) {
       reinterpret_cast<uintptr_t>(memory.data()) % kSectorBytes);
   const std::vector<char> expected = memory.rolled(view);
   SimulatedGpu gpu(memory.bytes, true);
-  cuda::Launcher(gpu, limits)
-      .roll(
-          memory.data(),
-          plan_roll(view).at(0),
-          algorithm_for(args[1] != "auto"));
+  cuda::Launcher launcher(gpu, limits);
+  if (args[1] ==
+      "each") { // along the last dim, by a shift that is stored for each line
+    const int64_t last = std::ssize(view.dims) - 1;
+    const Dim line = view.dims[last];
+    const std::vector<int64_t> shifts(
+        element_count(view) / line.size, line.shift);
+    std::vector<int64_t> strides;
+    strides.reserve(view.dims.size());
+    for (const Dim& dim : view.dims) {
+      strides.push_back(dim.stride / (line.size * line.stride) * 8);
+    }
+    launcher.roll_each(
+        memory.data(),
+        reinterpret_cast<const char*>(shifts.data()),
+        plan_lines(view, last, strides, {8, true}, false));
+  } else {
+    launcher.roll(
+        memory.data(), plan_roll(view).at(0), algorithm_for(args[1] != "auto"));
+  }
   expect(memory.bytes == expected, "wrong result for " + describe(view));
 
   const Traffic& traffic = gpu.traffic;
   const auto bytes = static_cast<double>(element_count(view) * view.width);
   const auto read = static_cast<double>(traffic.bytes_read);
+  const auto written = static_cast<double>(traffic.bytes_written);
   std::printf(
-      "{\"launches\": %ld, \"lane\": %ld, \"reads\": %.4f, \"writes\": %.4f, "
-      "\"used per warp\": %.4f, \"used per request\": %.4f}\n",
+      "{\"launches\": %ld, \"blocks\": %ld, \"reads\": %.4f, \"writes\": %.4f, "
+      "\"wide\": %.4f, \"used\": %.4f}\n",
       traffic.launches,
-      traffic.lane_bytes,
+      traffic.first_grid,
       read / bytes,
-      static_cast<double>(traffic.bytes_written) / bytes,
-      read / static_cast<double>(traffic.sectors_per_warp * kSectorBytes),
-      read / static_cast<double>(traffic.sectors_per_request * kSectorBytes));
+      written / bytes,
+      static_cast<double>(traffic.bytes_in_vectors) / (read + written),
+      read / static_cast<double>(traffic.sectors_read * kSectorBytes));
 }
 
 } // namespace
@@ -165,8 +293,11 @@ int main(int argc, char** argv) {
   const std::vector<std::string> args(argv + 1, argv + argc);
   if (args.at(0) == "traffic") {
     print_traffic(args);
-  } else {
-    test_huge_launches();
-    test_random_problems(std::stoll(args.at(1)));
+    return 0;
   }
+  test_huge_launches();
+  (args[0] == "far" ? test_far_problems
+                    : test_random_problems)(std::stoll(args.at(1)));
+  std::printf(
+      "passed with %zu kernel variants\n", SimulatedGpu::kernels_run.size());
 }

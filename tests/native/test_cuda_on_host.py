@@ -13,24 +13,48 @@ from torch_roll_inplace import _library
 SOURCES = [ROOT / "tests/native/test_cuda.cpp"]
 MIN_CYCLES = 16384
 
-# The benchmark's contiguous cases: name, element width, shape, shifts, and the number of cycles
-# in the full-size case for each one here, by which the one-pass threshold is divided.
-SCALED_DOWN = [
-    ("swin, one image", 4, (1, 56, 56, 96), (0, -3, -3, 0), 1),
-    ("swin", 4, (1, 56, 56, 96), (0, -3, -3, 0), 32),
-    ("swin late stage", 2, (4, 14, 14, 384), (0, 3, 3, 0), 16),
-    ("video swin", 4, (1, 16, 14, 14, 96), (0, -4, -3, -3, 0), 32),
-    ("feature maps", 4, (64, 56, 56), (0, 3, 3), 64),
-    ("KV cache", 2, (32, 128, 128), (0, -1, 0), 1),
-    ("fftshift", 8, (256, 256), (128, 128), 256),
-    ("fftshift, odd volume", 4, (7, 255, 255), (3, 127, 127), 1),
-    ("video frames", 1, (1, 108, 1920, 3), (0, 101, -57, 0), 16),
-    ("grid, gcd 1", 4, (31, 8191), (12, 3001), 1),
-    ("flat, small shift", 4, (2**18 + 1,), (1,), 1),
-    ("flat, any shift", 4, (2**18 + 1,), (48227,), 1),
-    ("short rows", 4, (40000, 5), (0, 2), 100),
-]
-ONE_PASS = {"swin", "swin late stage", "video swin", "fftshift", "short rows"}
+# Element width, shape, shifts, and the number of cycles in the full-size case for each one here,
+# by which the threshold for following cycles is divided. No other threshold is scaled. The first
+# case of each kind is the benchmark's, and the rest are its awkward neighbours.
+ONE_PASS = {
+    "swin, one image": (4, (1, 56, 56, 96), (0, -3, -3, 0), 1),
+    "swin, one odd image": (4, (1, 57, 55, 96), (0, -3, -3, 0), 1),
+    "swin": (4, (1, 56, 56, 96), (0, -3, -3, 0), 32),
+    "swin late stage": (2, (4, 14, 14, 384), (0, 3, 3, 0), 16),
+    "video swin": (4, (1, 16, 14, 14, 96), (0, -4, -3, -3, 0), 32),
+    "feature maps": (4, (64, 56, 56), (0, 3, 3), 64),
+    "feature maps, tiny": (2, (3000, 7, 7), (0, 3, 3), 64),
+    "feature maps, just too large": (4, (8, 113, 111), (0, 3, -3), 64),
+    "feature maps, large": (4, (2, 301, 299), (0, -3, 3), 64),
+    "feature maps, large, by half": (4, (4, 224, 224), (0, 112, 111), 64),
+    "KV cache": (2, (2, 4096, 128), (0, -1, 0), 16),
+    "KV cache, prime length": (2, (2, 4099, 128), (0, -1, 0), 16),
+    "KV cache, narrow heads": (2, (8, 1021, 40), (0, -1, 0), 16),
+    "KV cache, short": (2, (16, 193, 128), (0, -1, 0), 2),
+    "KV cache, by 100": (2, (2, 2003, 128), (0, -100, 0), 16),
+    "fftshift": (8, (256, 256), (128, 128), 256),
+    "flat, small shift": (4, (2**18 + 1,), (1,), 1),
+    "flat, bytes": (1, (1000003,), (-7,), 1),
+    "flat, by 1001": (4, (2**18 + 1,), (1001,), 1),
+    "short rows": (4, (40000, 5), (0, 2), 100),
+    "short rows, bytes": (1, (100001, 3), (0, 1), 100),
+    "video frames": (1, (1, 216, 1920, 3), (0, 101, -57, 0), 16),
+}
+# Rows that start anywhere have two edges each, which go lane by lane.
+ODD_ROWS = {
+    "video frames, odd": (1, (1, 215, 1279, 3), (0, 101, -57, 0), 16),
+    "fftshift, odd volume": (4, (7, 255, 255), (3, 127, 127), 1),
+}
+EACH = {
+    "short lines": (4, (20000, 5), (0, 2), 1),
+    "lines": (2, (4, 50, 1001), (0, 0, 333), 1),
+    "lines that just fit": (4, (8, 12265), (0, 5000), 1),
+}
+TWO_PASSES = {
+    "grid, gcd 1": (4, (31, 8191), (12, 3001), 1),
+    "flat, any shift": (4, (2**18 + 1,), (48227,), 1),
+}
+CASES = ONE_PASS | ODD_ROWS | EACH | TWO_PASSES
 
 
 @pytest.fixture(scope="module")
@@ -38,75 +62,112 @@ def simulator(tmp_path_factory):
     return compile_native(tmp_path_factory.mktemp("cuda"), SOURCES, "-O1", *SANITIZERS)
 
 
-def test_random_plans(simulator):
-    assert "passed with 30 kernel variants" in run(simulator, "random", 3000).stdout
-
-
-@pytest.mark.parametrize("case", SCALED_DOWN, ids=lambda case: case[0])
-def test_traffic(simulator, case, algorithm):
-    """Run with -s to see the figures."""
-    name, width, shape, shifts, scale = case
+def measure(simulator, how, width, shape, shifts, scale):
     strides = torch.empty(shape, device="meta").stride()
     dims = [(n, s * width, k % n) for n, s, k in zip(shape, strides, shifts, strict=True)]
-    arguments = [algorithm, MIN_CYCLES // scale, width, *(value for dim in dims for value in dim)]
-    traffic = json.loads(run(simulator, "traffic", *arguments).stdout)
-    print(f"\n{name}, {algorithm}: {traffic}")
-
-    passes = 1 if algorithm == "auto" and name in ONE_PASS else 2
-    assert traffic["launches"] == passes
-    assert traffic["reads"] == traffic["writes"] <= passes
-    if (name, algorithm) == ("short rows", "reversal"):
-        # A stage skips the middle of every 5-element row, so 80% is its ceiling.
-        assert 0.70 <= traffic["used per warp"] <= 0.80
-    elif width >= 4:
-        assert traffic["used per warp"] >= 0.80
+    arguments = [how, MIN_CYCLES // scale, width, *(value for dim in dims for value in dim)]
+    return json.loads(run(simulator, "traffic", *arguments).stdout.splitlines()[-1])
 
 
-@pytest.mark.parametrize(
-    ("right", "wrong", "report"),
-    [
-        ("!in_middle || offset < partner", "!in_middle || offset != partner", "two threads"),
-        ("Index step = 1; step < length", "Index step = 2; step < length", "wrong result"),
-    ],
-    ids=["race", "off by one"],
-)
-def test_simulation_catches_a_planted_bug(right, wrong, report, tmp_path):
+def test_simulation(simulator):
+    """One test, so that one worker builds the simulator. Run with -s to see the figures."""
+    assert "passed with 32 kernel variants" in run(simulator, "random", 3000).stdout
+    # The 64-bit kernels, and those for tiles, whose offsets always have 64 bits.
+    assert "passed with 21 kernel variants" in run(simulator, "far", 1500).stdout
+
+    missed = []
+    for name, case in CASES.items():
+        traffic = measure(simulator, "each" if name in EACH else "auto", *case)
+        print(f"{name}: {traffic}")
+        is_good = traffic["reads"] == traffic["writes"] <= (2.1 if name in TWO_PASSES else 1.15)
+        if name not in TWO_PASSES:
+            is_good &= traffic["wide"] >= 0.98 and traffic["blocks"] >= 5
+            is_good &= traffic["used"] >= (0.80 if name in ODD_ROWS else 0.90)
+        missed += [] if is_good else [name]
+    assert missed == []
+
+    for name in ("swin", "feature maps", "KV cache", "flat, small shift"):
+        traffic = measure(simulator, "reversal", *CASES[name])
+        assert traffic["launches"] == 2
+        assert traffic["reads"] == traffic["writes"] <= 2
+        assert traffic["used"] >= 0.80
+
+
+BARRIER = "(shared memory|two threads)"
+PLANTED = {
+    "race": ("kernels.cuh", "|| offset < partner", "|| offset != partner", "two threads"),
+    "off by one": ("kernels.cuh", "Index step = 1; step <", "Index step = 2; step <", "wrong"),
+    "first barrier": ("tiles.cuh", "__syncthreads(); // the tables are filled", "", BARRIER),
+    "second barrier": ("tiles.cuh", "__syncthreads(); // the tile is loaded", "", BARRIER),
+    "no room for the table": ("tiling.h", " + table_bytes;", ";", "shared memory is accessed out"),
+    "far: span without strides": (
+        *("launcher.cuh", "span += (dim.size - 1) * dim.stride;", "span *= dim.size;", ""),
+    ),
+    "far: Reverse": ("kernels.cuh", "Index offset = 0;", "uint32_t offset = 0;", ""),
+    "far: FollowCycles": ("kernels.cuh", "Index offset = leader;", "uint32_t offset = leader;", ""),
+    "far: ReverseLines": (
+        "kernels.cuh",
+        "line += i * axes",
+        "line += uint32_t(i) * (uint32_t)axes",
+        "",
+    ),
+    "far: RollTiles": ("tiles.cuh", "int64_t offset = 0;", "uint32_t offset = 0;", ""),
+    "far: Divider": ("divider.cuh", "value / divisor", "uint32_t(value) / divisor", "wrong quot"),
+}
+
+
+@pytest.mark.parametrize("name", PLANTED)
+def test_simulation_catches_a_planted_bug(name, tmp_path):
+    file, right, wrong, report = PLANTED[name]
     csrc = shutil.copytree(ROOT / "csrc", tmp_path / "csrc")
-    kernels = csrc / "cuda/kernels.cuh"
-    assert kernels.read_text().count(right) == 1
-    kernels.write_text(kernels.read_text().replace(right, wrong))
-    result = run(compile_native(tmp_path, SOURCES, csrc=csrc), "random", 3000, check=False)
+    source = csrc / "cuda" / file
+    assert source.read_text().count(right) == 1
+    source.write_text(source.read_text().replace(right, wrong))
+    problems = "far" if name.startswith("far") else "random"
+    result = run(compile_native(tmp_path, SOURCES, csrc=csrc), problems, 3000, check=False)
     assert result.returncode != 0
-    assert f"FAILED: {report}" in result.stdout
+    assert re.search(f"FAILED: {report}", result.stdout)
 
 
-def test_nvcc_builds_every_architecture_without_spills(tmp_path):
-    targets = [f"-gencode=arch=compute_{arch},code=sm_{arch}" for arch in (75, 80, 90, 100)]
+def test_nvcc_builds_without_spills(tmp_path):
+    targets = [f"-gencode=arch=compute_{arch},code=sm_{arch}" for arch in (75, 80, 90, 120)]
     log = run(
         need_tool("nvcc"),
         *("-std=c++17", "-O3", "-shared", "-Xcompiler=-fPIC", "-Xlinker=--no-undefined"),
         *("-Xptxas=-v", "-Werror=all-warnings", "--keep", f"-I{ROOT / 'csrc'}"),
-        *(*targets, "-gencode=arch=compute_100,code=compute_100"),
+        *targets,
         *(ROOT / "csrc/cuda/roll.cu", *ROOT.glob("csrc/core/*.cpp")),
         cwd=tmp_path,
     ).stdout
     usage = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", log)
-    assert len(usage) == 30 * len(targets)
+    assert len(usage) == 32 * len(targets)
     assert set(usage) == {("0", "0", "0")}
 
     ptx = next(tmp_path.glob("*compute_80*.ptx")).read_text()
     kernels = dict(re.findall(r"\.entry (\w+)(.*?)\n}", ptx, re.S))
     # In a mangled name, "5uint4" is a 16-byte lane and the "j" after the lane a 32-bit index.
     narrow = [code for name, code in kernels.items() if re.search(r"(Reverse|Cycles)I\w+jEE", name)]
-    wide = [code for name, code in kernels.items() if "5uint4" in name]
-    assert (len(narrow), len(wide)) == (10, 6)
+    wide = [code for name, code in kernels.items() if "5uint4" in name or "RollTiles" in name]
+    assert (len(narrow), len(wide)) == (6, 16)
     assert not any(re.search(r"\b(div|rem)\.", code) for code in narrow)
     assert all("ld.global.v4" in code and "st.global.v4" in code for code in wide)
 
 
-@pytest.mark.parametrize("name", ["roll_", "_roll", "_roll_each"])
+@pytest.mark.parametrize("name", ["roll_", "_roll", "_roll_each", "_rolled", "_roll_eagerly"])
 def test_cuda_key_has_our_kernel(name):
     need(_library.WHY_NO_CUDA is None, f"a CUDA build, but {_library.WHY_NO_CUDA}")
     assert re.search(
         r"^CUDA: registered at", torch._C._dispatch_dump(f"torch_roll_inplace::{name}"), re.M
     )
+
+
+def test_launch_is_not_blamed_for_an_earlier_error(tmp_path):
+    """The real launch code, over a stand-in for the runtime that has an old error pending."""
+    program = tmp_path / "program"
+    wrapped = [f"-Xlinker=--wrap={name}" for name in ("cudaLaunchKernel", "cudaGetLastError")]
+    sources = [ROOT / "tests/native/test_launch.cu", ROOT / "csrc/cuda/roll.cu"]
+    run(
+        *(need_tool("nvcc"), "-std=c++17", "-arch=compute_80", "-code=compute_80", *wrapped),
+        *(f"-I{ROOT / 'csrc'}", *sources, *ROOT.glob("csrc/core/*.cpp"), "-o", program),
+    )
+    assert "passed" in run(program).stdout

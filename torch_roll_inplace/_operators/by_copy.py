@@ -58,6 +58,12 @@ def differentiably_rolled(kind: Kind, input: Tensor, shifts: Any, dims: Any, fla
         or _torch_private.is_functionalizing()
     ):
         return kind.rolled_by_builtins(input, shifts, dims, flag)
+    if (
+        input.is_cuda
+        and not _torch_private.is_fake(input)
+        and not _library.has_kernels(input.device)
+    ):
+        return rolled_without_kernel(kind, input, shifts, dims, flag)
     rolled: Tensor = _Rolled.apply(input, shifts, (kind, dims, flag))
     return rolled
 
@@ -119,17 +125,8 @@ def _warn_if_no_kernel(device: torch.device) -> None:
     if device.type in ("meta", *_warned_devices) or _library.has_kernels(device):
         return
     _warned_devices.add(device.type)
-    if device.type == "cuda":
-        cause = _library.WHY_NO_CUDA
-        remedy = (
-            "To roll in place, reinstall with TORCH_ROLL_INPLACE_CUDA=1 and --no-build-isolation, "
-            "using an nvcc that matches torch.version.cuda."
-        )
-    else:
-        cause = "it has kernels for CPU and CUDA only"
-        remedy = "Use one of those devices to save memory, or torch.roll to avoid this warning."
     warnings.warn(
-        f"torch_roll_inplace rolls {device.type} tensors through a temporary copy because {cause}. "
-        f"{remedy}",
+        f"torch_roll_inplace rolls {device.type} tensors through a temporary copy because "
+        f"{_library.why_no_kernels(device)}",
         stacklevel=2,
     )

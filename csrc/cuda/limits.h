@@ -1,0 +1,27 @@
+#pragma once
+
+#include <cstdint>
+
+namespace torch_roll_inplace::cuda {
+
+constexpr unsigned kThreadsPerBlock = 256;
+
+// Reasoned from the size of current GPUs, not tuned on one.
+struct Limits {
+  // A cycle is serial, so it takes this many to hide the memory latency.
+  int64_t min_cycles = 16384;
+  // What lies side by side and moves together must cover a cache line.
+  int64_t min_run_bytes = 128;
+  // Every supported GPU gives a block this much without opting in.
+  int64_t shared_bytes = int64_t{48} * 1024;
+  // Tiles of this size let several blocks share a multiprocessor...
+  int64_t good_tile_bytes = int64_t{16} * 1024;
+  // ...and under this size most of a block's threads would have nothing to do.
+  int64_t min_tile_bytes = 1024;
+  unsigned tile_threads = kThreadsPerBlock;
+  int64_t max_lanes_for_32_bits = (int64_t{1} << 31) - 1;
+  // Far more than a GPU runs at once, and few enough for 32-bit indices.
+  int64_t max_blocks = int64_t{1} << 20;
+};
+
+} // namespace torch_roll_inplace::cuda

@@ -1,0 +1,266 @@
+// The kernel that rolls through shared memory. A block loads a tile, waits, and
+// stores it rolled, so global accesses are 16 bytes wide whatever the shift.
+//
+// A tile is some runs of contiguous bytes that follow each other in a cycle:
+//
+//   loaded   | a0 a1 a2 |  | b0 b1 b2 |  | c0 c1 c2 |
+//   stored   | c2 c0 c1 |  | a2 a0 a1 |  | b2 b0 b1 |
+//
+// Each run moves to the next, the last to the first, and `Source` says how the
+// lanes move within a run. Tiles are disjoint and a block touches no byte
+// outside its own, so blocks need no order. Within a block, each vector belongs
+// to one thread, and a barrier parts all loads from all stores.
+#pragma once
+
+#include <cstdint>
+#include <cstring>
+
+#include "core/index.h"
+#include "core/lines_plan.h"
+#include "core/plan.h"
+#include "cuda/divider.cuh"
+#include "cuda/kernels.cuh"
+
+namespace torch_roll_inplace::cuda {
+
+constexpr int64_t kVectorBytes = 16;
+constexpr int64_t kSectorBytes = 32;
+constexpr int kMaxInnerAxes = 4;
+
+// (a * b) mod size by doubling, which needs neither division nor wider ints.
+__device__ inline int64_t times_mod(int64_t a, uint64_t b, int64_t size) {
+  int64_t product = 0;
+  for (; b != 0 && a != 0; b >>= 1) {
+    product = (b & 1) != 0 ? add_mod(product, a, size) : product;
+    a = add_mod(a, a, size);
+  }
+  return product;
+}
+
+// A run is whole slices, all rolled alike.
+struct SameShifts {
+  struct Axis {
+    Divider<uint32_t> size;
+    uint32_t shift = 0;
+  };
+  int axis_count;
+  Axis axes[kMaxInnerAxes]; // innermost first, in lanes
+
+  template <typename Cell>
+  __device__ void prepare(
+      Cell* /*table*/,
+      int64_t /*first*/,
+      uint32_t /*lanes*/) const {}
+
+  template <typename Cell>
+  __device__ uint32_t source_of(uint32_t lane, const Cell* /*table*/) const {
+    uint32_t source = lane;
+    uint32_t stride = 1;
+    for (int a = 0; a < kMaxInnerAxes && a < axis_count; ++a) {
+      const uint32_t size = axes[a].size.divisor;
+      const uint32_t shift = axes[a].shift;
+      const uint32_t i = pop_digit(lane, axes[a].size);
+      source += ((i < shift ? size : 0) - shift) * stride;
+      stride *= size;
+    }
+    return source;
+  }
+};
+
+// A run is whole lines, each with a shift of its own, which is only read.
+struct LineShifts {
+  struct Axis {
+    Divider<uint64_t> size;
+    int64_t stride; // in bytes
+  };
+  const char* shifts;
+  ShiftType type;
+  bool inverse;
+  uint32_t element_lanes;
+  Divider<uint32_t> line_lanes;
+  int axis_count;
+  Axis axes[kMaxDims]; // innermost first
+
+  // `first` is the run's first lane, counting through all lines.
+  template <typename Cell>
+  __device__ void prepare(Cell* table, int64_t first, uint32_t lanes) const {
+    const uint32_t lines = line_lanes.divide(lanes);
+    for (uint32_t i = threadIdx.x; i < lines; i += blockDim.x) {
+      uint64_t line = static_cast<uint64_t>(first) / line_lanes.divisor + i;
+      const char* stored = shifts;
+      for (int a = 0; a < axis_count; ++a) {
+        stored += static_cast<int64_t>(pop_digit(line, axes[a].size)) *
+            axes[a].stride;
+      }
+      const int64_t size = line_lanes.divisor / element_lanes;
+      // A line fits in shared memory, so it has under 2^16 lanes.
+      table[i] = static_cast<uint16_t>(
+          read_shift(stored, type, inverse, size) * element_lanes);
+    }
+  }
+
+  template <typename Cell>
+  __device__ uint32_t source_of(uint32_t lane, const Cell* table) const {
+    uint32_t line = lane;
+    const uint32_t i = pop_digit(line, line_lanes);
+    const uint32_t shift = static_cast<uint16_t>(table[line]);
+    return lane + (i < shift ? line_lanes.divisor : 0) - shift;
+  }
+};
+
+template <typename Device, int64_t kLaneBytes, typename Source>
+struct RollTiles {
+  using Lane = typename Device::template Lane<kLaneBytes>;
+  using Vector = typename Device::template Lane<kVectorBytes>;
+  using OffsetCell = typename Device::template Cell<int64_t>;
+  using ShiftCell = typename Device::template Cell<uint16_t>;
+  static constexpr uint32_t kLanes = kVectorBytes / kLaneBytes;
+
+  struct Axis {
+    Divider<uint32_t> leaders;
+    int64_t size;
+    int64_t stride; // in lanes
+    int64_t step; // from one run of a cycle to the next
+  };
+
+  Lane* data;
+  // A block's number is (cycle, segment of the cycle, piece of its rows).
+  Divider<uint32_t> pieces;
+  int64_t row_lanes;
+  uint32_t run_lanes; // in every piece but the last
+  Divider<uint32_t> segments;
+  int64_t cycle_length;
+  uint32_t runs; // in every segment but the last
+  Divider<uint32_t> pitch; // the vectors that a run has in shared memory
+  Source source;
+  int axis_count;
+  Axis axes[kMaxDims];
+
+  // Shared memory holds the runs, then their offsets, then the source's table.
+  __device__ void operator()(char* shared) const {
+    auto* const tile = reinterpret_cast<Vector*>(shared);
+    auto* const offsets =
+        reinterpret_cast<OffsetCell*>(tile + size_t{runs} * pitch.divisor);
+    auto* const table = reinterpret_cast<ShiftCell*>(offsets + runs);
+
+    uint32_t cycle = blockIdx.x;
+    const int64_t first_lane = int64_t{pop_digit(cycle, pieces)} * run_lanes;
+    const int64_t first_run = int64_t{pop_digit(cycle, segments)} * runs;
+    const uint32_t lanes = at_most(run_lanes, row_lanes - first_lane);
+    const uint32_t count = at_most(runs, cycle_length - first_run);
+
+    for (uint32_t r = threadIdx.x; r < count; r += blockDim.x) {
+      offsets[r] = row_offset(cycle, first_run + r) + first_lane;
+    }
+    source.prepare(table, cycle * row_lanes + first_lane, lanes);
+    __syncthreads(); // the tables are filled
+
+    for (uint32_t i = threadIdx.x; i < count * pitch.divisor; i += blockDim.x) {
+      uint32_t r = i;
+      const uint32_t vector = pop_digit(r, pitch);
+      load(
+          tile[i],
+          Part(data + static_cast<int64_t>(offsets[r]), lanes, vector));
+    }
+    __syncthreads(); // the tile is loaded
+
+    for (uint32_t i = threadIdx.x; i < count * pitch.divisor; i += blockDim.x) {
+      uint32_t r = i;
+      const uint32_t vector = pop_digit(r, pitch);
+      const uint32_t previous = (r == 0 ? count : r) - 1;
+      const Lane* from = reinterpret_cast<const Lane*>(
+                             tile + size_t{previous} * pitch.divisor) +
+          misalignment(data + static_cast<int64_t>(offsets[previous]));
+      store(
+          Part(data + static_cast<int64_t>(offsets[r]), lanes, vector),
+          from,
+          table);
+    }
+  }
+
+ private:
+  // What a run has of one aligned vector: its lanes [begin, end). In shared
+  // memory a run is misaligned just as it is in its sector, so the two threads
+  // that share a sector are in one warp.
+  struct Part {
+    Lane* run;
+    int first; // the lane of the run at which the vector starts; may be
+               // negative
+    int begin;
+    int end;
+
+    __device__ Part(Lane* start, uint32_t lanes, uint32_t vector)
+        : run(start),
+          first(
+              static_cast<int>(vector * kLanes) -
+              static_cast<int>(misalignment(start))),
+          begin(first < 0 ? 0 : first),
+          end(first + int{kLanes} < static_cast<int>(lanes)
+                  ? first + int{kLanes}
+                  : static_cast<int>(lanes)) {}
+
+    __device__ bool is_whole() const {
+      return end - begin == int{kLanes};
+    }
+  };
+
+  __device__ static uint32_t at_most(uint32_t limit, int64_t value) {
+    return value < limit ? static_cast<uint32_t>(value) : limit;
+  }
+
+  __device__ static uint32_t misalignment(const Lane* address) {
+    return reinterpret_cast<uintptr_t>(address) % kSectorBytes / kLaneBytes;
+  }
+
+  __device__ int64_t row_offset(uint32_t cycle, int64_t position) const {
+    int64_t offset = 0;
+    for (int a = 0; a < axis_count; ++a) {
+      const Axis& axis = axes[a];
+      const int64_t leader = pop_digit(cycle, axis.leaders);
+      offset +=
+          add_mod(
+              leader, times_mod(axis.step, position, axis.size), axis.size) *
+          axis.stride;
+    }
+    return offset;
+  }
+
+  __device__ static void load(Vector& to, const Part& part) {
+    if (part.is_whole()) {
+      to = *reinterpret_cast<const Vector*>(part.run + part.first);
+      return;
+    }
+    for (int i = part.begin; i < part.end; ++i) {
+      reinterpret_cast<Lane*>(&to)[i - part.first] = part.run[i];
+    }
+  }
+
+  __device__ void store(
+      const Part& part,
+      const Lane* from,
+      const ShiftCell* table) const {
+    if (!part.is_whole()) {
+      for (int i = part.begin; i < part.end; ++i) {
+        part.run[i] = from[source.source_of(i, table)];
+      }
+      return;
+    }
+    Lane gathered[kLanes];
+    ROLL_UNROLL
+    for (uint32_t i = 0; i < kLanes; ++i) {
+      gathered[i] = from[source.source_of(part.first + i, table)];
+    }
+    Vector vector;
+    memcpy(static_cast<void*>(&vector), gathered, kVectorBytes);
+    *reinterpret_cast<Vector*>(part.run + part.first) = vector;
+  }
+};
+
+template <typename Kernel>
+__global__ void __launch_bounds__(kThreadsPerBlock)
+    for_each_tile(const ROLL_GRID_CONSTANT Kernel kernel) {
+  extern __shared__ __align__(16) char shared_memory[];
+  kernel(shared_memory);
+}
+
+} // namespace torch_roll_inplace::cuda
