@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, SupportsIndex, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function, has_torch_function_unary
@@ -15,7 +16,7 @@ from ._operators.choose import as_operator, choose
 from ._operators.kinds import ROLL
 
 Array = TypeVar("Array", bound="Tensor | np.ndarray")
-IntOrInts = SupportsIndex | Sequence[SupportsIndex]
+IntOrInts = SupportsIndex | Sequence[SupportsIndex] | np.ndarray
 
 
 def roll_(
@@ -71,21 +72,25 @@ def ifftshift_(input: Array, dim: IntOrInts | None = None) -> Array:
     return input
 
 
-def roll_each_(input: Tensor, shifts: Tensor, dim: SupportsIndex) -> Tensor:
+def roll_each_(input: Array, shifts: Tensor | ArrayLike, dim: SupportsIndex) -> Array:
     """Roll each 1-D slice of `input` along `dim` by its own amount, in place, and return `input`.
 
     Args:
-        input: a tensor with any non-overlapping strides.
-        shifts: an integer tensor on the same device that broadcasts to the shape of `input`
-            without `dim`. For audio of shape (B, C, T) and ``dim=-1``, (B, 1) shifts each example.
+        input: a tensor or a writable NumPy array, with any non-overlapping strides.
+        shifts: integers that broadcast to the shape of `input` without `dim`. For audio of shape
+            (B, C, T) and ``dim=-1``, (B, 1) shifts each example. A tensor needs a tensor on its
+            own device. An array also takes an array or a list.
         dim: the dim to roll along.
     """
     if has_torch_function((input, shifts)) and not is_compiling():
         return _overridden(roll_each_, (input, shifts), input, shifts, dim)
-    for name, value in (("input", input), ("shifts", shifts)):
-        if not isinstance(value, Tensor):
-            raise TypeError(f"{name} must be a Tensor, not {type(value).__name__}")
-    return calls.roll_each_(input, shifts, parse_int(dim, "dim"), inside_operator=False)
+    if not isinstance(input, Tensor):
+        _numpy.roll_each_(input, shifts, parse_int(dim, "dim"))
+    elif isinstance(shifts, Tensor):
+        calls.roll_each_(input, shifts, parse_int(dim, "dim"), inside_operator=False)
+    else:
+        raise TypeError(f"shifts must be a Tensor, not {type(shifts).__name__}")
+    return input
 
 
 def _parse_dim(dim: IntOrInts | None) -> Sequence[int] | None:

@@ -151,20 +151,24 @@ def check_line_shifts(input: Tensor, shifts: Tensor, dim: int) -> None:
         raise RuntimeError(
             f"shifts must be on the same device as the input ({input.device}), not {shifts.device}"
         )
-    lines = (*input.shape[:dim], *input.shape[dim + 1 :])
-    if shifts.dim() > len(lines) or any(
-        own != 1 and own != size for own, size in zip(shifts.shape[::-1], lines[::-1], strict=False)
-    ):
-        raise RuntimeError(
-            f"shifts must broadcast to the input's shape without dim {dim}, which is {lines}, "
-            f"but has shape {tuple(shifts.shape)}"
-        )
+    check_shifts_broadcast(input.shape, shifts.shape, dim)
     if (
         _torch_private.share_storage(input, shifts)
         and not (_is_symbolic(input) or _is_symbolic(shifts))
         and _library.may_overlap(input, shifts)
     ):
         raise RuntimeError("shifts shares memory with the input. Clone shifts first.")
+
+
+def check_shifts_broadcast(shape: Ints, shifts_shape: Ints, dim: int) -> None:
+    lines = (*shape[:dim], *shape[dim + 1 :])
+    if len(shifts_shape) > len(lines) or any(
+        own != 1 and own != size for own, size in zip(shifts_shape[::-1], lines[::-1], strict=False)
+    ):
+        raise RuntimeError(
+            f"shifts must broadcast to the input's shape without dim {dim}, which is {lines}, "
+            f"but has shape {tuple(shifts_shape)}"
+        )
 
 
 def _is_symbolic(tensor: Tensor) -> bool:

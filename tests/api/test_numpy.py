@@ -72,6 +72,12 @@ def read_only():
     return array
 
 
+def with_a_mask_of_its_own_kind():
+    array = np.arange(4).view(type("Flagged", (np.ndarray,), {}))
+    array.mask = array > 2
+    return array
+
+
 def windows():
     return np.lib.stride_tricks.sliding_window_view(np.arange(6), 3, writeable=True)
 
@@ -86,16 +92,17 @@ def overlapping_bytes():
         (read_only, ValueError, "read-only"),
         (lambda: np.array([1, "a"], dtype=object), TypeError, "references"),
         (lambda: np.array([(1, "a"), (2, "b")], dtype="i4,O"), TypeError, "references"),
-        (lambda: np.ma.array([1, 2], mask=[0, 1]), TypeError, "masked"),
+        (with_a_mask_of_its_own_kind, TypeError, "mask of an unknown kind"),
         (lambda: random_array((3,), "i4,i4,i4")[["f0", "f2"]], TypeError, "gaps"),
         (windows, RuntimeError, "single memory location"),
         (overlapping_bytes, RuntimeError, "single memory location"),
     ],
 )
-def test_refusals(make, error, match):
+@pytest.mark.parametrize("roll", [tri.roll_, tri.roll_each_])
+def test_refusals(make, error, match, roll):
     array = make()
     with pytest.raises(error, match=match):
-        tri.roll_(array, 1, 0)
+        roll(array, 1, 0)
     assert array.tolist() == make().tolist()
 
 
@@ -104,3 +111,62 @@ def test_bad_dim():
     with pytest.raises(IndexError, match="out of range"):
         tri.roll_(array, 1, 1)
     assert array.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("shifts", "dims"),
+    [
+        (np.array([1, 2]), (0, 1)),
+        ((1, 2), range(2)),
+        (2, (0, 1)),
+        ((1, 2), 1),
+        (np.array(3), np.array([1])),
+    ],
+    ids=str,
+)
+def test_arguments_that_numpy_roll_takes(shifts, dims):
+    array = np.arange(20).reshape(4, 5)
+    expected = np.roll(array, shifts, dims)
+    np.testing.assert_array_equal(tri.roll_(array, shifts, dims), expected)
+
+
+@settings(max_examples=200)
+@given(data=st.data())
+def test_roll_each_equals_a_loop(data):
+    shape = data.draw(st.lists(st.integers(1, 9), min_size=1, max_size=3))
+    base = random_array(shape, data.draw(st.sampled_from(DTYPES)))
+    slices = tuple(slice(None, None, data.draw(st.sampled_from([1, -1, 2, -3]))) for _ in shape)
+    dim = data.draw(st.integers(-len(shape), len(shape) - 1))
+    expected = raw(base).copy()
+    lines = np.moveaxis(expected[slices], dim, -1)
+    sizes = [data.draw(st.sampled_from([1, n])) for n in lines.shape[:-1]]
+    shifts = np.random.default_rng(1).integers(-20, 20, sizes[data.draw(st.integers(0, 1)) :])
+    for index in np.ndindex(lines.shape[:-1]):
+        lines[index] = np.roll(lines[index], np.broadcast_to(shifts, lines.shape[:-1])[index])
+    spell = data.draw(st.sampled_from([np.asarray, np.ndarray.tolist, lambda s: s.astype(">i2")]))
+    array = base[slices]
+    assert tri.roll_each_(array, spell(np.asarray(shifts)), dim) is array
+    assert base.tobytes() == expected.tobytes()
+
+
+@pytest.mark.parametrize(
+    ("shifts", "error", "match"),
+    [
+        ([1.0, 2.0], TypeError, "made of ints"),
+        ([1, 2, 3], RuntimeError, "must broadcast"),
+        (np.ma.array([1, 2], mask=[0, 1]), ValueError, "masked"),
+    ],
+)
+def test_bad_shifts_for_each_row(shifts, error, match):
+    array = np.arange(6).reshape(2, 3)
+    with pytest.raises(error, match=match):
+        tri.roll_each_(array, shifts, 1)
+    assert array.tolist() == [[0, 1, 2], [3, 4, 5]]
+
+
+def test_subclasses_without_a_mask():
+    units = pytest.importorskip("astropy.units")
+    records = np.rec.array([(1, True), (2, False)], dtype=[("id", "i4"), ("mask", "?")])
+    for array in (np.arange(2.0) * units.m, records):
+        expected = np.roll(array, 1)
+        assert (tri.roll_(array, 1) == expected).all()

@@ -171,7 +171,57 @@ def two_dimensional_mesh(mesh):
                 check_roll(torch.randn(shape), grid, placements, shifts, (0, 1))
 
 
+def ranks_in_any_order(mesh):
+    full = torch.arange(2.0 * mesh.size())
+    for ranks in itertools.islice(itertools.permutations(range(mesh.size())), 1, 6):
+        x = distribute_tensor(full.expand(2, -1).clone(), DeviceMesh("cpu", ranks), [Shard(1)])
+        before = x.to_local().clone()
+        with bytes_sent() as sizes, pytest.raises(NotImplementedError, match="rising order"):
+            x.roll_(1, 1)
+        assert sizes == []
+        assert torch.equal(x.roll_(1, 0).to_local(), before)  # needs no order
+
+
+def arguments_that_change_before_backward(mesh):
+    full, weights = torch.randn(2, 7, 3)
+    x, shifts, dims = distribute(full, mesh, [Shard(0)]).requires_grad_(), [1], [0]
+    y = x.clone().roll_(shifts, dims)
+    shifts[0], dims[0] = 2, 1
+    y.backward(distribute(weights, mesh, [Shard(0)]))
+    assert torch.equal(x.grad.full_tensor(), weights.roll(-1, 0))
+
+
+def users_own_message_is_pending(mesh):
+    rank, size = dist.get_rank(), mesh.size()
+    pending = dist.isend(torch.tensor([rank]), (rank + 1) % size)
+    check_roll(torch.randn(3 * size, 2), mesh, [Shard(0)], 1, 0)
+    received = torch.tensor([-1])
+    dist.recv(received, (rank - 1) % size)
+    pending.wait()
+    assert received == (rank - 1) % size
+
+
+def flattened_roll_whose_gradient_is_sharded(mesh):
+    full, weights = torch.randn(2, 7, 6)
+    for placement in (Shard(0), Shard(1)):
+        x = distribute(full, mesh, [Replicate()]).requires_grad_()
+        x.clone().roll_(5).backward(distribute(weights, mesh, [placement]))
+        assert torch.equal(x.grad.full_tensor(), weights.roll(-5))
+
+
+def slice_of_a_sharded_dim_is_a_copy(mesh):
+    full = torch.randn(8, 3)
+    x = distribute(full, mesh, [Shard(0)])
+    x[1:].roll_(1, 0)
+    assert torch.equal(x.full_tensor(), full)
+
+
 CHECKS = [
+    ranks_in_any_order,
+    arguments_that_change_before_backward,
+    users_own_message_is_pending,
+    flattened_roll_whose_gradient_is_sharded,
+    slice_of_a_sharded_dim_is_a_copy,
     every_shift_of_even_uneven_and_empty_shards,
     several_dims_and_layouts,
     dtypes_that_the_backend_lacks,

@@ -89,8 +89,18 @@ def _sharded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> N
         raise NotImplementedError("roll_each_ does not take DTensors. Call it on local tensors.")
     dims = kind.check_shapes(input, shifts, dims, flag)
     sharded = ShardedRoll(input, shifts, dims or ())
-    in_place.record(roll, kind, input, shifts, dims, flag)
+    in_place.record(_roll_sharded_gradient, kind, input, shifts, dims, flag)
     sharded.run(lambda local, by, along: roll(kind, local, by, along, flag))
+
+
+def _roll_sharded_gradient(kind: Kind, grad: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+    """A gradient may arrive in placements that the roll of its tensor never had."""
+    from .._sharded.roll import roll_through_replica
+
+    try:
+        roll(kind, grad, shifts, dims, flag)
+    except NotImplementedError:  # raised on every rank, before any message
+        roll_through_replica(lambda whole: roll(kind, whole, shifts, dims, flag), grad)
 
 
 def _intercepts(tensor: Tensor) -> bool:

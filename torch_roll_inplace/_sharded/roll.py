@@ -19,6 +19,9 @@ LocalRoll = Callable[[Tensor, Ints, Ints | None], None]
 # The size of each of the two staging buffers.
 STAGING_BYTES = 4 << 20
 
+# Keeps our messages apart from those that the user has pending, on backends that have tags.
+_TAG = 0x726F6C
+
 _connected_groups: "weakref.WeakSet[dist.ProcessGroup]" = weakref.WeakSet()
 
 
@@ -53,6 +56,13 @@ class ShardedRoll:
             raise NotImplementedError(
                 "cannot roll a dim that is sharded over several mesh dims unless the mesh has "
                 "every rank"
+            )
+        traded = {m for mesh_dims in self._mesh_dims.values() for m in mesh_dims}
+        if any(rows != sorted(rows) for m in traded for rows in _lines_of(self._mesh, m)):
+            # DTensor cuts by position in the mesh, but gathers and scatters by rank.
+            raise NotImplementedError(
+                "cannot roll a dim that is sharded over ranks that are not in rising order, where "
+                "DTensor itself has two orders of shards. Sort the mesh's ranks."
             )
         # The result of a collective may still be in flight.
         self._local: Tensor = local.wait() if hasattr(local, "wait") else local
@@ -104,6 +114,17 @@ class ShardedRoll:
         return plan.final_shift
 
 
+def roll_through_replica(roll_: Callable[[Tensor], None], input: Any) -> None:
+    """Roll a DTensor of any placements. This gathers all of it on every rank."""
+    whole = input.redistribute(placements=[Replicate()] * input.device_mesh.ndim).clone()
+    roll_(whole)
+    input.copy_(whole)
+
+
+def _lines_of(mesh: Any, mesh_dim: int) -> list[list[int]]:
+    return mesh.mesh.movedim(mesh_dim, -1).reshape(-1, mesh.size(mesh_dim)).tolist()  # type: ignore[no-any-return]
+
+
 def _shard_sizes(size: int, shards: int) -> list[int]:
     full = -(-size // shards)
     return [max(0, min(full, size - shard * full)) for shard in range(shards)]
@@ -125,8 +146,8 @@ def _exchange(rows: Tensor, exchange: Exchange, ranks: list[int], group: Any) ->
     for piece in _pieces(rows):
         outgoing, incoming = (buffer[: piece.nbytes] for buffer in staging)
         outgoing.view(piece.dtype).view(piece.shape).copy_(piece)
-        send = dist.P2POp(dist.isend, outgoing, ranks[exchange.send_to], group)
-        receive = dist.P2POp(dist.irecv, incoming, ranks[exchange.receive_from], group)
+        send = dist.P2POp(dist.isend, outgoing, ranks[exchange.send_to], group, _TAG)
+        receive = dist.P2POp(dist.irecv, incoming, ranks[exchange.receive_from], group, _TAG)
         for request in dist.batch_isend_irecv([send, receive]):
             request.wait()
         piece.copy_(incoming.view(piece.dtype).view(piece.shape))

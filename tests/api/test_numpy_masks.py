@@ -1,0 +1,81 @@
+"""No array is parted from its mask, whoever else shares the mask."""
+
+import numpy as np
+import pytest
+
+import torch_roll_inplace as tri
+
+ROLLS = {
+    "roll_": (lambda a: tri.roll_(a, 1), 1),
+    "fftshift_": (tri.fftshift_, 2),
+    "ifftshift_": (tri.ifftshift_, -2),
+    "roll_each_": (lambda a: tri.roll_each_(a, 3, 0), 3),
+}
+VALUES, MASK = np.array([10.0, -999, 30, 40, 50]), np.array([0, 1, 0, 0, 0], bool)
+
+
+@pytest.fixture(params=["numpy", "astropy"])
+def masked(request):
+    if request.param == "numpy":
+        return np.ma.array
+    return pytest.importorskip("astropy.utils.masked").Masked
+
+
+def assert_holds(array, values):
+    np.testing.assert_array_equal(np.ndarray.view(array, np.ndarray), values)
+    np.testing.assert_array_equal(array.mask, np.asarray(values) == -999)
+
+
+@pytest.mark.parametrize("name", ROLLS)
+def test_mask_moves_with_the_data(masked, name):
+    roll, shift = ROLLS[name]
+    array = masked(VALUES.copy(), mask=MASK.copy())
+    address = array.mask.ctypes.data
+    assert roll(array) is array
+    assert_holds(array, np.roll(VALUES, shift))
+    assert array.mask.ctypes.data == address
+
+
+def test_absent_hard_and_structured_masks():
+    absent = tri.roll_(np.ma.array(VALUES.copy()), 1)
+    assert (absent.mask, absent.tolist()) == (np.ma.nomask, np.roll(VALUES, 1).tolist())
+    assert_holds(
+        tri.roll_(np.ma.array(VALUES, mask=MASK, hard_mask=True, copy=True), 1), np.roll(VALUES, 1)
+    )
+    records = np.ma.array([(1, 2.0), (3, 4.0)], mask=[(0, 1), (0, 0)], dtype="i4,f8")
+    assert tri.roll_(records, 1).tolist() == [(3, 4.0), (1, None)]
+
+
+def test_views_share_the_roll(masked):
+    array = masked(VALUES.copy(), mask=MASK.copy())
+    view = array[1:]
+    tri.roll_(view, 1)
+    assert_holds(array, [10, 50, -999, 30, 40])
+    tri.roll_(array, 1)
+    assert_holds(view, [10, 50, -999, 30])
+
+
+@pytest.mark.parametrize("rolled", [0, 1], ids=["lender", "borrower"])
+def test_other_data_with_the_same_mask_keeps_it(masked, rolled):
+    lender = masked(VALUES.copy(), mask=MASK.copy())
+    pair = [lender, masked(VALUES.copy(), mask=lender.mask)]
+    assert np.shares_memory(pair[0].mask, pair[1].mask)
+    tri.roll_(pair[rolled], 1)
+    assert_holds(pair[rolled], np.roll(VALUES, 1))
+    assert_holds(pair[1 - rolled], VALUES)
+
+
+def test_broadcast_mask(masked):
+    array = masked(np.tile(VALUES, (2, 1)), mask=np.broadcast_to(MASK, (2, 5)))
+    assert_holds(tri.roll_each_(array, [1, 2], 1), [np.roll(VALUES, 1), np.roll(VALUES, 2)])
+
+
+def test_refusals_change_nothing(masked):
+    array = masked(VALUES.copy(), mask=MASK.copy())
+    with pytest.raises(IndexError):
+        tri.roll_(array, 1, 1)
+    view, stranger = array[:], masked(VALUES.copy(), mask=array.mask)
+    with pytest.raises(ValueError, match="mask of its own"):
+        tri.roll_(array, 1)
+    for each in (array, view, stranger):
+        assert_holds(each, VALUES)

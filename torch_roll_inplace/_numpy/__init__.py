@@ -1,0 +1,5 @@
+"""Rolls NumPy arrays, and their masks, with the CPU kernels."""
+
+from .arrays import roll_, roll_by_half_, roll_each_
+
+__all__ = ["roll_", "roll_by_half_", "roll_each_"]
