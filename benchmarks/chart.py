@@ -21,7 +21,7 @@ STYLES = {
 def draw(rows: Sequence[Row], machine: str, path: Path) -> None:
     figure = Figure(figsize=(9.5, 1.7 + 0.27 * len(rows)), layout="constrained")
     time, memory = figure.subplots(1, 2, sharey=True, width_ratios=[5, 2])
-    names = [row["case"] for row in rows]
+    names = [row["case"] + (" (fits cache)" if row["fits cache"] else "") for row in rows]
     for key, (label, colour, marker, filled) in STYLES.items():
         face = colour if filled else "none"
         if key in rows[0]:

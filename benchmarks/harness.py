@@ -83,7 +83,17 @@ def relative_times(x: Tensor, calls: Mapping[str, Call], rounds: int) -> Row:
     """Return the limit on `x`, and the time of each call as a multiple of it."""
     times = seconds({"limit": _limit(x), **calls}, rounds, x.device.type)
     limit = times.pop("limit")
-    return {"limit ms": limit * 1e3, **{name: time / limit for name, time in times.items()}}
+    size = {
+        "MiB": x.nbytes / MIB,
+        "fits cache": "yes" if x.is_cpu and x.nbytes <= _cache_bytes() else "",
+    }
+    return {**size, "limit ms": limit * 1e3, **{name: time / limit for name, time in times.items()}}
+
+
+def _cache_bytes() -> int:
+    """Return the size of the CPU's last-level cache, or 0 if the system does not say."""
+    sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
+    return max((int(path.read_text().strip().removesuffix("K")) << 10 for path in sizes), default=0)
 
 
 def _limit(x: Tensor) -> Call:
@@ -107,12 +117,7 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 
 
 def extra_memory(call: Call, device: str = "cpu") -> int:
-    if device == "cpu":
-        return _memory.peak_growth(call)
-    torch.cuda.reset_peak_memory_stats()
-    before = torch.cuda.memory_allocated()
-    call()
-    return torch.cuda.max_memory_allocated() - before
+    return _memory.extra_bytes(call, device)
 
 
 def warm_allocator() -> None:
@@ -143,6 +148,7 @@ def describe_machine(device: str) -> str:
     models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return (
         f"{models[0] if models else platform.machine()}, {_library.VECTOR_PATH}, "
+        f"{_cache_bytes() >> 20} MiB of cache, "
         f"{torch.get_num_threads()} threads, torch {torch.__version__}"
     )
 

@@ -23,6 +23,7 @@ from torch_roll_inplace import roll_
 OURS = ("auto", "reversal")
 PEERS = ("torch.roll", "compiled", "numpy.roll")
 COLD = "torch.roll, cold"
+COLUMNS = ("case", "MiB", "fits cache", "limit ms", *OURS, *PEERS, COLD)
 
 
 def checked_rolls(x: Tensor, case: Case) -> dict[str, Call]:
@@ -117,7 +118,7 @@ def main() -> None:
 
     if sweep:
         rows.sort(key=lambda row: row["auto"])
-    columns = [name for name in ("case", "limit ms", *OURS, *PEERS, COLD) if name in rows[0]]
+    columns = [name for name in COLUMNS if name in rows[0]]
     harness.report(options, rows, columns)
     summarise(rows)
     if options.chart:

@@ -15,7 +15,11 @@ CASES = {
     "audio, per channel": ((256, 2, 160000), (256, 2), 2),
     "cache, per example": ((16, 32, 2048, 128), (16, 1, 1), 2),
     "cache, per head": ((16, 32, 2048, 128), (16, 32, 1), 2),
-    "short rows": ((1000000, 32), (1000000,), 1),
+    "rows of 20": ((1200000, 20), (1200000,), 1),
+    "rows of 27": ((1000000, 27), (1000000,), 1),
+    "rows of 32": ((1000000, 32), (1000000,), 1),
+    "seismic columns": ((4000, 6000), (6000,), 0),
+    "tall columns": ((30011, 801), (801,), 0),
     "image columns": ((64, 500, 500), (64, 500), 1),
 }
 
@@ -27,7 +31,9 @@ def gather(x: Tensor, shifts: Tensor, dim: int) -> Tensor:
 
 
 def main() -> None:
-    options = harness.parser(__doc__).parse_args()
+    parser = harness.parser(__doc__)
+    parser.add_argument("--no-peers", dest="peers", action="store_false", help="do not time gather")
+    options = parser.parse_args()
     selected = harness.start(options, CASES)
     rows: list[Row] = []
     for i, (name, (shape, shifts_shape, dim)) in enumerate(selected.items()):
@@ -37,6 +43,8 @@ def main() -> None:
         calls = {f.__name__: partial(f, x, shifts, dim) for f in (roll_each_, gather)}
         expected = calls["gather"]()
         harness.require(torch.equal(calls["roll_each_"](), expected), name)
+        if not options.peers:
+            del calls["gather"]
         memory = {f"{n} MiB": harness.extra_memory(call) / harness.MIB for n, call in calls.items()}
         rows.append({"case": name, **harness.relative_times(x, calls, options.rounds), **memory})
     harness.report(options, rows)

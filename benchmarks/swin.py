@@ -90,7 +90,7 @@ def result_and_peak(call: Callable[[], Tensor]) -> tuple[Tensor, int]:
 @torch.no_grad()
 def infer(model: nn.Module, x: Tensor) -> Tensor:
     y = model.eval()(x)
-    return y if isinstance(y, Tensor) else y.last_hidden_state  # type: ignore[no-any-return]
+    return y if isinstance(y, Tensor) else y.last_hidden_state
 
 
 def train(model: nn.Module, x: Tensor) -> Tensor:

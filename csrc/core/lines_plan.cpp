@@ -12,6 +12,16 @@ int64_t LinesPlan::lines() const {
   return count;
 }
 
+LineStart LinesPlan::start_of(int64_t line) const {
+  LineStart start;
+  for (int d = batch.size() - 1; d >= 0; --d) {
+    start.offset += line % batch[d].size * batch[d].stride;
+    start.shift_offset += line % batch[d].size * batch[d].shifts_stride;
+    line /= batch[d].size;
+  }
+  return start;
+}
+
 LinesPlan plan_lines(
     const View& view,
     int64_t dim,

@@ -21,6 +21,12 @@ struct BatchDim {
   int64_t shifts_stride; // bytes between the shifts of neighbouring lines
 };
 
+// Where a line and its shift lie, in bytes.
+struct LineStart {
+  int64_t offset = 0;
+  int64_t shift_offset = 0;
+};
+
 struct LinesPlan {
   int64_t width; // bytes in an element
   int64_t size; // elements in a line
@@ -30,6 +36,7 @@ struct LinesPlan {
   bool inverse; // roll by the negated shifts
 
   int64_t lines() const;
+  LineStart start_of(int64_t line) const;
 };
 
 // `view` is not empty, has positive strides and does not overlap itself.

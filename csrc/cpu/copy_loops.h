@@ -2,6 +2,7 @@
 // is not a whole number of chunks ends with a chunk that overlaps the last.
 #pragma once
 
+#include <array>
 #include <cstdint>
 
 #include "cpu/chunk.h"
@@ -141,6 +142,46 @@ ROLL_INLINE void copy_packed(const RowPairs& rows, const WrapMask& mask) {
   blend_block<kVector>(to + last, from + last, row, wrapped + phase, ahead);
   copy_rows<kVector>({rows.to, from + row - shift}, shift);
   copy_rows<kVector>({to + blended, from + blended}, row - shift);
+}
+
+// A window into this is the mask of a row's first bytes, for any number of
+// them.
+inline constexpr auto kOnesThenZeros = [] {
+  std::array<char, 2 * kMaxBlendedRow> bytes{};
+  for (int64_t i = 0; i < kMaxBlendedRow; ++i) {
+    bytes[i] = ~char{0};
+  }
+  return bytes;
+}();
+
+// The same blend with a mask for each row, so no branch depends on a shift.
+template <int64_t kChunk>
+ROLL_INLINE void copy_each_rolled(
+    const RowPairs& pairs,
+    int64_t bytes,
+    const uint16_t* shifts) {
+  if constexpr (kChunk > 1) {
+    if (bytes < kChunk) {
+      copy_each_rolled<kChunk / 2>(pairs, bytes, shifts);
+      return;
+    }
+  }
+  const RowPairs rows = pairs;
+  const int64_t last = bytes - kChunk;
+  for (int64_t r = 0; r < rows.count; ++r) {
+    char* to = rows.to + r * rows.to_step;
+    const char* kept = rows.from + r * rows.from_step - shifts[r];
+    const char* mask = kOnesThenZeros.data() + kMaxBlendedRow - shifts[r];
+    for (int64_t next = 0; next < bytes; next += kChunk) {
+      const int64_t i = next < last ? next : last;
+      prefetch(to + i, rows.ahead);
+      Chunk<kChunk> result(kept + i);
+      const Chunk<kChunk> wrapped(kept + bytes + i);
+      result.bits ^=
+          (result.bits ^ wrapped.bits) & Chunk<kChunk>(mask + i).bits;
+      result.store(to + i);
+    }
+  }
 }
 
 } // namespace torch_roll_inplace::cpu

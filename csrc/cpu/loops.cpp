@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <cstdlib>
 #include <string_view>
+#include <type_traits>
 
 #include "cpu/copy_loops.h"
 #include "cpu/swap_loops.h"
@@ -14,22 +15,32 @@ constexpr Loops kPortable = {
     "portable",
     copy_rolled<16>,
     copy_packed<16>,
+    copy_each_rolled<16>,
     swap_plain<16>,
-    swap_reversed<16>};
+    swap_reversed<16>,
+#ifdef __x86_64__
+    nullptr
+#else
+    shuffle_rows
+#endif
+};
 
 #ifdef __x86_64__
 // The loops are always inlined, so they take on this wrapper's target.
 template <auto kLoop, typename... Args>
-[[gnu::target("avx2")]] void with_avx2(Args... args) {
-  kLoop(args...);
+[[gnu::target("avx2")]] std::invoke_result_t<decltype(kLoop), Args...>
+with_avx2(Args... args) {
+  return kLoop(args...);
 }
 
 constexpr Loops kAvx2 = {
     "avx2",
     with_avx2<copy_rolled<32>>,
     with_avx2<copy_packed<32>>,
+    with_avx2<copy_each_rolled<32>>,
     with_avx2<swap_plain<32>>,
-    with_avx2<swap_reversed<32>>};
+    with_avx2<swap_reversed<32>>,
+    with_avx2<shuffle_rows>};
 #endif
 
 const Loops& choose_loops() {

@@ -10,6 +10,8 @@ namespace torch_roll_inplace::cpu {
 // un-rolled rows always are. So one pair's `from` may be a later pair's `to`.
 constexpr int64_t kMinWholeRow = 128;
 
+constexpr int64_t kMaxBlendedRow = 512;
+
 // `count` pairs of rows. The two rows of a pair do not overlap.
 struct RowPairs {
   char* to;
@@ -33,16 +35,33 @@ struct WrapMask {
   void set(int64_t row_bytes, int64_t shift_bytes);
 };
 
+// Says where each byte of some tiny rows comes from. Bytes after the last whole
+// row stay where they are.
+struct RowShuffle {
+  static constexpr int64_t kBytes = 16;
+
+  int64_t row;
+  std::array<uint8_t, kBytes> sources;
+};
+
 struct Loops {
   const char* name;
   // Copies each row, rolling it by `shift` bytes.
   void (*copy)(const RowPairs& rows, int64_t bytes, int64_t shift);
   // The same for rows that lie end to end, as one long run.
   void (*copy_packed)(const RowPairs& rows, const WrapMask& mask);
+  // Copies each row of at most kMaxBlendedRow bytes, rolling it by a shift of
+  // its own. A row's length before and after each `from` row must be readable.
+  void (*copy_each_rolled)(
+      const RowPairs& rows,
+      int64_t bytes,
+      const uint16_t* shifts);
   // Exchanges the two rows of each pair.
   void (*swap)(const RowPairs& rows, int64_t bytes);
   // The same, reversing the order of their lanes of 1, 2, 4 or 8 bytes.
   void (*swap_reversed)(const RowPairs& rows, int64_t bytes, int64_t lane);
+  // See swap_loops.h. Null if the processor cannot shuffle bytes.
+  int64_t (*shuffle)(char* data, int64_t rows, const RowShuffle& shuffle);
 };
 
 // The widest loops that this processor runs. ATEN_CPU_CAPABILITY=default asks

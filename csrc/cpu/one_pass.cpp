@@ -1,36 +1,20 @@
-// One dim, the innermost whose slices are worth streaming, is the *line*. Dims
-// inside it make up an *item*, which the Mover rolls as it copies. Dims outside
-// it send lines round cycles. One lap of a cycle brings an item back to its
-// own line at a new position, so laps are a 1-D rotation, cut into towers.
-//
-// A tower is moved a strip of columns at a time: save the strip's source at the
-// top, pull each floor down from the one above, restore into the top floor.
-//
-// Workers get pieces of towers: rectangles, which never share a byte. The only
-// bytes a piece reads from outside are at its top edge. They are its *halo*,
-// and all halos of a cycle are saved before any of its pieces starts.
+// Moves the pieces that cutter.h cuts, a strip of columns at a time: save the
+// strip's source at the top, pull each floor down from the one above, and
+// restore into the top floor.
 #include "cpu/one_pass.h"
 
 #include <algorithm>
 #include <array>
-#include <cstdlib>
 
-#include "core/cycles.h"
-#include "core/index.h"
 #include "cpu/chunk.h"
+#include "cpu/cutter.h"
 #include "cpu/mover.h"
-#include "cpu/towers.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
 
 // The strip being written, read and prefetched all fit in the L1 cache.
 constexpr int64_t kStripBytes = 8192;
-// Also the least width of the wider tower, so this keeps its strips long.
-constexpr int64_t kMaxSlideBytes = 16384;
-constexpr int64_t kShortLineBytes = 32768;
-// Workers share a tower this narrow by floors, and a wider one by columns.
-constexpr int64_t kMaxHaloBytes = int64_t{128} * 1024;
 
 // One worker's scratch. No part needs to be larger than the tensor.
 struct Scratch {
@@ -55,26 +39,6 @@ struct Scratch {
   }
 };
 
-struct Spot {
-  char* line;
-  int64_t position;
-};
-
-// A spot that knows its indices in the outer dims, so it can follow its cycle.
-struct Cursor {
-  Spot spot;
-  FixedVector<int64_t> indices;
-};
-
-struct Piece {
-  Cursor bottom; // the first column of the lowest floor
-  Spot top; // the source of that column of the highest floor
-  int64_t width;
-  int64_t floors;
-  int64_t halo; // the columns whose source at the top is saved beforehand
-  bool halo_first; // whether they are the first columns or the last
-};
-
 int choose_line(const Dims& dims) {
   int line = dims.size() - 1;
   for (int64_t bytes = dims[line].size; line > 0 && bytes < kMaxItemBytes;) {
@@ -83,58 +47,39 @@ int choose_line(const Dims& dims) {
   return line;
 }
 
-class OnePass {
+class PieceMover {
  public:
-  OnePass(char* data, const Dims& dims, int line, int64_t workers)
-      : data_(data), line_(pulling(dims[line])), mover_(dims, line) {
-    for (int d = 0; d < line; ++d) {
-      outer_.push_back(pulling(dims[d]));
-    }
-    cycles_ = find_cycles(outer_);
-    const int64_t item = mover_.item_bytes();
-    const int64_t lap = mul_mod(cycles_.length, line_.shift, line_.size);
-    strip_ = kStripBytes / item;
-    short_lines_ = line_.size * item <= kShortLineBytes;
-    // Workers that share a cycle by floors move lines whole in any case. Read
-    // from mid-line, those would prefetch the next line, which is another's.
-    const bool shared_by_floors =
-        cycles_.count < workers && line_.size * item <= kMaxHaloBytes;
-    whole_lines_ = (short_lines_ || shared_by_floors) && cycles_.length > 2;
-    if (whole_lines_) {
-      towers_ = {Tower{0, line_.size, 1, lap}, Tower{0, 0, 0, 0}};
-    } else {
-      towers_ = find_towers(line_.size, lap, kMaxSlideBytes / item);
-    }
-  }
-
-  int64_t cycles() const {
-    return cycles_.count;
-  }
+  PieceMover(const Cutter& cutter, const Mover& mover)
+      : cutter_(cutter),
+        mover_(mover),
+        line_(cutter.line()),
+        strip_(kStripBytes / mover.item_bytes()) {}
 
   void save_halos(int64_t cycle, Share share, const Scratch& scratch) const {
-    const Cursor leader = leader_of(cycle);
+    const Cursor leader = cutter_.leader_of(cycle);
     for (int t = 0; t < 2; ++t) {
-      save_halo(cut(leader, towers_[t], share), scratch.halos[t], scratch);
+      save_halo(cutter_.cut(leader, t, share), scratch.halos[t], scratch);
     }
   }
 
   void move_share(int64_t cycle, Share share, const Scratch& scratch) const {
-    const Cursor leader = leader_of(cycle);
+    const Cursor leader = cutter_.leader_of(cycle);
     for (int t = 0; t < 2; ++t) {
-      move_piece(cut(leader, towers_[t], share), scratch.halos[t], 0, scratch);
+      move_piece(cutter_.cut(leader, t, share), scratch.halos[t], 0, scratch);
     }
   }
 
   // Cycles are taken in the direction of their strips, so that neighbouring
   // lines make one stream for the hardware prefetcher.
   void move_cycles(int64_t begin, int64_t end, const Scratch& scratch) const {
-    const bool backward = towers_[0].slide < 0 && !whole_lines_;
-    Cursor leader = leader_of(backward && begin < end ? end - 1 : begin);
+    const bool backward = cutter_.slides_backward();
+    Cursor leader =
+        cutter_.leader_of(backward && begin < end ? end - 1 : begin);
     for (int64_t done = 1; done <= end - begin; ++done) {
-      const Piece wide = cut(leader, towers_[0], {});
-      const Piece narrow = cut(leader, towers_[1], {});
+      const Piece wide = cutter_.cut(leader, 0, {});
+      const Piece narrow = cutter_.cut(leader, 1, {});
       if (done < end - begin) {
-        leader = leader_of(backward ? end - 1 - done : begin + done);
+        leader = cutter_.leader_of(backward ? end - 1 - done : begin + done);
       }
       const int64_t to_next = leader.spot.line - wide.bottom.spot.line;
       save_halo(wide, scratch.halos[0], scratch);
@@ -145,78 +90,17 @@ class OnePass {
   }
 
  private:
-  // The dim with its shift negated: the step from an index to its source.
-  static Dim pulling(const Dim& dim) {
-    return {dim.size, dim.stride, negate_mod(dim.shift, dim.size)};
-  }
-
-  Cursor leader_of(int64_t cycle) const {
-    Cursor cursor{{data_, 0}, cycles_.leaders};
-    for (int d = outer_.size() - 1; d >= 0; --d) {
-      cursor.indices[d] = cycle % cycles_.leaders[d];
-      cursor.spot.line += cursor.indices[d] * outer_[d].stride;
-      cycle /= cycles_.leaders[d];
-    }
-    return cursor;
-  }
-
-  void set_index(Cursor& cursor, int d, int64_t index) const {
-    cursor.spot.line += (index - cursor.indices[d]) * outer_[d].stride;
-    cursor.indices[d] = index;
-  }
-
-  void climb(Cursor& cursor, int64_t floors) const {
-    const auto climbed = [floors](int64_t index, const Dim& dim) {
-      const int64_t step =
-          floors == 1 ? dim.shift : mul_mod(floors, dim.shift, dim.size);
-      return add_mod(index, step, dim.size);
-    };
-    for (int d = 0; d < outer_.size(); ++d) {
-      set_index(cursor, d, climbed(cursor.indices[d], outer_[d]));
-    }
-    cursor.spot.position = climbed(cursor.spot.position, line_);
-  }
-
-  // `columns` is at most a line's length, in either direction.
-  Spot along(const Spot& spot, int64_t columns) const {
-    const int64_t forward = columns < 0 ? columns + line_.size : columns;
-    return {spot.line, add_mod(spot.position, forward, line_.size)};
-  }
-
-  char* address(const Spot& spot) const {
-    return spot.line + spot.position * line_.stride;
-  }
-
-  Piece cut(const Cursor& leader, const Tower& tower, Share share) const {
-    const int64_t floors = tower.laps * cycles_.length;
-    const int64_t slide = std::abs(tower.slide);
-    Piece piece{leader, {}, tower.width, floors, tower.width, tower.slide < 0};
-    Spot& bottom = piece.bottom.spot;
-    bottom = along(bottom, tower.begin);
-    if (share.parts > 1 && tower.width * mover_.item_bytes() <= kMaxHaloBytes) {
-      piece.floors = share.end(floors) - share.begin(floors);
-      climb(piece.bottom, share.begin(floors));
-      Cursor top = piece.bottom;
-      climb(top, piece.floors);
-      piece.top = top.spot;
-      return piece;
-    }
-    if (share.parts > 1) {
-      bottom = along(bottom, share.begin(tower.width));
-      piece.width = share.end(tower.width) - share.begin(tower.width);
-    }
-    piece.top = along(bottom, tower.slide);
-    piece.halo = whole_lines_ ? piece.width : std::min(slide, piece.width);
-    return piece;
-  }
-
   static int64_t halo_column(const Piece& piece) {
     return piece.halo_first ? 0 : piece.width - piece.halo;
   }
 
   void save_halo(const Piece& piece, char* halo, const Scratch& scratch) const {
     if (piece.floors > 0) {
-      save(halo, along(piece.top, halo_column(piece)), piece.halo, scratch);
+      save(
+          halo,
+          cutter_.along(piece.top, halo_column(piece)),
+          piece.halo,
+          scratch);
     }
   }
 
@@ -233,21 +117,21 @@ class OnePass {
     const int64_t body = piece.width - piece.halo;
     const int64_t direction = piece.halo_first ? -1 : 1;
     // A short line prefetches the next one, and a long line its next strip.
-    const int64_t ahead = short_lines_ && to_next != 0
+    const int64_t ahead = cutter_.has_short_lines() && to_next != 0
         ? to_next
         : direction * strip_ * line_.stride;
     if (piece.floors == 1 && piece.halo > 0 && mover_.can_slide()) {
       // A single floor is a ground floor, which never wraps round its line.
       const int64_t column = piece.halo_first ? piece.halo : 0;
-      char* to = address(along(piece.bottom.spot, column));
-      char* from = address(along(piece.top, column));
+      char* to = cutter_.address(cutter_.along(piece.bottom.spot, column));
+      char* from = cutter_.address(cutter_.along(piece.top, column));
       mover_.slide({to, from, body, from - to + ahead, nullptr});
     } else {
       for (int64_t done = 0; done < body; done += strip_) {
         const int64_t width = std::min(strip_, body - done);
         const int64_t column =
             piece.halo_first ? piece.width - done - width : done;
-        save(scratch.strip, along(piece.top, column), width, scratch);
+        save(scratch.strip, cutter_.along(piece.top, column), width, scratch);
         move_strip(piece, column, width, scratch.strip, ahead, scratch);
       }
     }
@@ -264,26 +148,26 @@ class OnePass {
       int64_t to_next,
       const Scratch& scratch) const {
     Cursor above = piece.bottom;
-    above.spot = along(above.spot, column);
+    above.spot = cutter_.along(above.spot, column);
     Spot to = above.spot;
-    climb(above, 1);
+    cutter_.climb(above, 1);
     // The next strip starts by reading its top, which the last move fetches if
     // it is narrow enough. Restoring reads no memory, and fetches what follows.
-    const Spot top = along(piece.top, column);
+    const Spot top = cutter_.along(piece.top, column);
     const Spot unfetched =
         piece.floors > 1 && width <= strip_ ? above.spot : top;
     for (int64_t floor = 1; floor < piece.floors; ++floor) {
       const Spot from = above.spot;
-      climb(above, 1);
+      cutter_.climb(above, 1);
       const bool last = floor == piece.floors - 1;
       const Spot next = rewound(last ? top : above.spot);
-      const int64_t to_next_source =
-          address(next) - address(rewound(from)) + (last ? to_next : 0);
+      const int64_t to_next_source = cutter_.address(next) -
+          cutter_.address(rewound(from)) + (last ? to_next : 0);
       move_floor(to, from, width, to_next_source, scratch);
       to = from;
     }
-    const int64_t ahead =
-        address(rewound(unfetched)) - address(rewound(to)) + to_next;
+    const int64_t ahead = cutter_.address(rewound(unfetched)) -
+        cutter_.address(rewound(to)) + to_next;
     for_each_run(to, width, [&](char* at, int64_t done, int64_t count) {
       char* from = saved + done * mover_.item_bytes();
       mover_.restore({at, from, count, ahead, scratch.temp});
@@ -292,7 +176,7 @@ class OnePass {
 
   // A whole line can be read from its start, which keeps the runs regular.
   Spot rewound(const Spot& spot) const {
-    return {spot.line, whole_lines_ ? 0 : spot.position};
+    return {spot.line, cutter_.moves_whole_lines() ? 0 : spot.position};
   }
 
   // Prefetches one strip further down the stream of reads, which goes on with
@@ -303,8 +187,8 @@ class OnePass {
       int64_t width,
       int64_t to_next_source,
       const Scratch& scratch) const {
-    if (whole_lines_) {
-      to = along(to, -from.position);
+    if (cutter_.moves_whole_lines()) {
+      to = cutter_.along(to, -from.position);
       from = rewound(from);
     }
     const int64_t near = std::max<int64_t>(width - strip_, 0);
@@ -315,12 +199,12 @@ class OnePass {
            line_.size - from.position});
       const int64_t ahead = done < near ? strip_ * line_.stride
                                         : to_next_source - near * line_.stride;
-      char* target = address(to);
-      char* source = address(from);
+      char* target = cutter_.address(to);
+      char* source = cutter_.address(from);
       mover_.move(
           {target, source, count, source - target + ahead, scratch.temp});
-      to = along(to, count);
-      from = along(from, count);
+      to = cutter_.along(to, count);
+      from = cutter_.along(from, count);
       done += count;
     }
   }
@@ -338,22 +222,17 @@ class OnePass {
   void for_each_run(Spot spot, int64_t width, const OnRun& on_run) const {
     const int64_t first = std::min(width, line_.size - spot.position);
     if (first > 0) {
-      on_run(address(spot), 0, first);
+      on_run(cutter_.address(spot), 0, first);
     }
     if (first < width) {
       on_run(spot.line, first, width - first);
     }
   }
 
-  char* data_;
-  Dims outer_;
+  const Cutter& cutter_;
+  const Mover& mover_;
   Dim line_;
-  Mover mover_;
-  Cycles cycles_; // of lines
-  std::array<Tower, 2> towers_{};
   int64_t strip_; // columns
-  bool short_lines_;
-  bool whole_lines_; // lines go round in one strip, however they slide
 };
 
 } // namespace
@@ -369,20 +248,22 @@ void roll_in_one_pass(
     const Workers& workers,
     char* scratch) {
   const Dims dims = split_into_lanes(plan, 1);
-  const OnePass pass(
-      data + plan.offset, dims, choose_line(dims), workers.count);
+  const int line = choose_line(dims);
+  const Cutter cutter(data + plan.offset, dims, line, workers.count);
+  const Mover mover(dims, line);
+  const PieceMover pass(cutter, mover);
   const int64_t bytes = plan.bytes();
   const auto scratch_of = [&](Share worker) {
     return Scratch(scratch + worker.part * one_pass_scratch(bytes), bytes);
   };
-  if (pass.cycles() % workers.count != 0) {
+  if (cutter.cycles() % workers.count != 0) {
     workers.run([&](Share worker) {
-      const Portion portion(pass.cycles(), worker);
+      const Portion portion(cutter.cycles(), worker);
       pass.save_halos(portion.shared_job, portion.share, scratch_of(worker));
     });
   }
   workers.run([&](Share worker) {
-    const Portion portion(pass.cycles(), worker);
+    const Portion portion(cutter.cycles(), worker);
     if (portion.has_shared_job) {
       pass.move_share(portion.shared_job, portion.share, scratch_of(worker));
     }

@@ -4,6 +4,7 @@
 #include "cpu/reversal.h"
 
 #include <algorithm>
+#include <array>
 #include <numeric>
 
 #include "core/index.h"
@@ -18,13 +19,15 @@ constexpr int64_t kMaxLane = 8;
 constexpr int64_t kRunBytes = 8192;
 // A run over fewer rows than this does not pay for its call.
 constexpr int64_t kMinRunRows = 16;
+constexpr int64_t kMinShuffledRows = 32;
 
 class Reversal {
  public:
   explicit Reversal(const Plan& plan)
       : lane_(std::gcd(plan.width, kMaxLane)),
         dims_(split_into_lanes(plan, lane_)),
-        row_(dims_.back()) {
+        row_(dims_.back()),
+        shuffles_{shuffle_for(0), shuffle_for(row_.shift)} {
     dims_.pop_back();
     choose_run_dim();
     while (batch_dims_ < dims_.size() && dims_[batch_dims_].shift == 0) {
@@ -120,8 +123,9 @@ class Reversal {
     }
     const bool same = pairs.to == pairs.from;
     if (level == dims_.size()) {
+      const RowPairs rest = same ? mirror_tiny_rows(pairs, pass.stage) : pairs;
       for_each_segment(row_, pass.stage, same, [&](const Segment& segment) {
-        swap_segment(pairs, segment, share);
+        swap_segment(rest, segment, share);
       });
     } else {
       for_each_segment(
@@ -160,6 +164,35 @@ class Reversal {
     }
   }
 
+  // Makes a stage's swaps within a register, and returns the rows that are
+  // left.
+  RowPairs mirror_tiny_rows(RowPairs pairs, Stage stage) const {
+    const int64_t bytes = row_.size * lane_;
+    if (bytes > RowShuffle::kBytes || pairs.to_step != bytes ||
+        pairs.from_step != bytes || pairs.count < kMinShuffledRows ||
+        row_.shift == 0 || loops_.shuffle == nullptr) {
+      return pairs;
+    }
+    const int64_t done = loops_.shuffle(
+        pairs.to, pairs.count, shuffles_[stage == Stage::kBlocks]);
+    pairs.to = pairs.from = pairs.to + done * bytes;
+    pairs.count -= done;
+    return pairs;
+  }
+
+  RowShuffle shuffle_for(int64_t cut) const {
+    RowShuffle shuffle{row_.size * lane_, {}};
+    std::iota(shuffle.sources.begin(), shuffle.sources.end(), 0);
+    for (int64_t row = 0; row + shuffle.row <= RowShuffle::kBytes;
+         row += shuffle.row) {
+      for (int64_t i = 0; i < row_.size; ++i) {
+        uint8_t* lane = &shuffle.sources[row + i * lane_];
+        std::iota(lane, lane + lane_, row + mirror(i, cut, row_.size) * lane_);
+      }
+    }
+    return shuffle;
+  }
+
   void swap_segment(RowPairs pairs, const Segment& segment, Share share) const {
     const bool alone = share.parts == 1;
     const int64_t begin = alone ? 0 : share.begin(segment.count);
@@ -181,6 +214,7 @@ class Reversal {
   int64_t lane_;
   Dims dims_; // all but the row
   Dim row_; // contiguous, in lanes
+  std::array<RowShuffle, 2> shuffles_; // for each stage, if the row is tiny
   int batch_dims_ = 0; // leading dims that are not rolled
   int run_dim_ = -1; // the dim whose slices the loops step through, if any
   int64_t run_rows_ = 1;

@@ -5,6 +5,7 @@
 
 #include "cpu/one_pass.h"
 #include "cpu/reversal.h"
+#include "cpu/rows.h"
 #include "cpu/scratch_memory.h"
 
 namespace torch_roll_inplace::cpu {
@@ -36,11 +37,16 @@ void roll(
   const ScratchMemory scratch(scratch_bytes);
 
   for (const Plan& plan : plans) {
-    const Workers team = workers.enough_for(plan.bytes());
-    if (takes_one_pass(plan, algorithm)) {
-      roll_in_one_pass(data, plan, team, scratch.get());
-    } else {
+    // Workers that may have to share a cycle meet twice, and trade cache lines.
+    const bool has_batch = plan.dims[0].shift == 0;
+    const Workers team =
+        workers.enough_for(has_batch ? plan.bytes() : plan.bytes() / 2);
+    if (!takes_one_pass(plan, algorithm)) {
       roll_by_reversal(data, plan, team);
+    } else if (is_batch_of_rows(plan)) {
+      roll_rows(data, plan, team, scratch.get());
+    } else {
+      roll_in_one_pass(data, plan, team, scratch.get());
     }
   }
 }

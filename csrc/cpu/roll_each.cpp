@@ -1,7 +1,9 @@
 // Lines share no bytes, and each goes to one worker, except that long lines
 // left over at the end are rolled one after another by all workers together.
 #include <algorithm>
+#include <array>
 
+#include "cpu/columns.h"
 #include "cpu/loops.h"
 #include "cpu/one_pass.h"
 #include "cpu/roll.h"
@@ -13,6 +15,12 @@ namespace {
 // A line up to this long is copied out and back, which needs no planning.
 constexpr int64_t kShortLineBytes = 16384;
 constexpr int64_t kPrefetchBytes = 2048;
+constexpr int64_t kBatchBytes = 2048;
+constexpr int64_t kMaxBatchLines = 128;
+
+bool is_blended(const LinesPlan& plan) {
+  return plan.stride == plan.width && plan.size * plan.width <= kMaxBlendedRow;
+}
 
 class LineRoller {
  public:
@@ -29,17 +37,20 @@ class LineRoller {
     const int64_t line_bytes = plan_.size * plan_.width;
     const int64_t ahead = (kPrefetchBytes / line_bytes + 1) * inner.stride;
     while (begin < end) {
-      char* line = data_;
-      const char* stored_shift = shifts_;
-      int64_t rest = begin;
-      for (int d = plan_.batch.size() - 1; d >= 0; --d) {
-        const BatchDim& dim = plan_.batch[d];
-        line += rest % dim.size * dim.stride;
-        stored_shift += rest % dim.size * dim.shifts_stride;
-        rest /= dim.size;
-      }
+      const LineStart start = plan_.start_of(begin);
+      char* line = data_ + start.offset;
+      const char* stored_shift = shifts_ + start.shift_offset;
       const int64_t count =
           std::min(end - begin, inner.size - begin % inner.size);
+      begin += count;
+      if (is_blended(plan_)) {
+        roll_blended(
+            line,
+            stored_shift,
+            {count, inner.stride, inner.shifts_stride},
+            scratch);
+        continue;
+      }
       for (int64_t i = 0; i < count; ++i) {
         const int64_t shift = read_shift(
             stored_shift + i * inner.shifts_stride,
@@ -57,11 +68,42 @@ class LineRoller {
           roll_in_one_pass(line + i * inner.stride, plan, workers, scratch);
         }
       }
-      begin += count;
     }
   }
 
  private:
+  // Copies a batch of lines out, and blends each back into its place.
+  void roll_blended(
+      char* line,
+      const char* stored_shift,
+      BatchDim lines,
+      char* scratch) const {
+    const int64_t size = plan_.size;
+    const int64_t bytes = size * plan_.width;
+    const int64_t batch = std::min(kMaxBatchLines, kBatchBytes / bytes);
+    char* copy = scratch + kMaxBlendedRow;
+    std::array<uint16_t, kMaxBatchLines> shifts;
+    for (int64_t done = 0; done < lines.size; done += batch) {
+      const int64_t count = std::min(batch, lines.size - done);
+      for (int64_t i = 0; i < count; ++i) {
+        const char* stored = stored_shift + (done + i) * lines.shifts_stride;
+        shifts[i] = static_cast<uint16_t>(
+            read_shift(stored, plan_.shift_type, plan_.inverse, size) *
+            plan_.width);
+      }
+      char* first = line + done * lines.stride;
+      if (lines.stride == bytes) {
+        loops_.copy({copy, first}, count * bytes, 0);
+      } else {
+        loops_.copy({copy, first, count, bytes, lines.stride}, bytes, 0);
+      }
+      loops_.copy_each_rolled(
+          {first, copy, count, lines.stride, bytes, 2 * batch * lines.stride},
+          bytes,
+          shifts.data());
+    }
+  }
+
   void roll_short(char* line, int64_t shift, int64_t ahead, char* scratch)
       const {
     const int64_t size = plan_.size;
@@ -95,7 +137,13 @@ void roll_each(
   const int64_t lines = plan.lines();
   const int64_t line_bytes = plan.size * plan.width;
   const Workers team = workers.enough_for(lines * line_bytes);
-  const int64_t scratch_bytes = one_pass_scratch(line_bytes);
+  if (lie_side_by_side(plan)) {
+    roll_columns(data, shifts, plan, team);
+    return;
+  }
+  const int64_t scratch_bytes = is_blended(plan)
+      ? kBatchBytes + 2 * kMaxBlendedRow
+      : one_pass_scratch(line_bytes);
   const ScratchMemory scratch(team.count * scratch_bytes);
 
   const LineRoller roller(data, shifts, plan);

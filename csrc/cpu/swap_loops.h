@@ -10,6 +10,7 @@ namespace torch_roll_inplace::cpu {
 
 // As the lane width: keep the bytes of a row in order.
 constexpr int64_t kInOrder = 0;
+constexpr int64_t kShuffleAhead = 8192;
 
 // The chunk at `offset` in row `a` and its partner in row `b`, held in
 // registers until they are stored in each other's place.
@@ -62,6 +63,10 @@ ROLL_INLINE void swap_rows(RowPairs rows, int64_t bytes) {
     // The last chunk may overlap the one before, so it is read first.
     Pair tail(a, b, bytes, last);
     for (int64_t offset = 0; offset < last; offset += kChunk) {
+      if constexpr (kLane == kInOrder) {
+        prefetch(a + offset, rows.ahead);
+        prefetch(b + offset, rows.ahead);
+      }
       Pair(a, b, bytes, offset).store();
     }
     tail.store();
@@ -87,6 +92,38 @@ ROLL_INLINE void swap_reversed(
   } else {
     swap_rows<kVector, 8>(rows, bytes);
   }
+}
+
+// Rearranges the bytes within each tiny row, as many rows at a time as fill 16
+// bytes, and returns how many rows it did: all but the last few.
+ROLL_INLINE int64_t
+shuffle_rows(char* data, int64_t rows, const RowShuffle& shuffle) {
+  using Bytes = VectorOf<uint8_t, RowShuffle::kBytes>::type;
+  const int64_t at_once = RowShuffle::kBytes / shuffle.row;
+  const int64_t step = at_once * shuffle.row;
+  const int64_t steps = (rows * shuffle.row - RowShuffle::kBytes) / step;
+  if (steps <= 0) {
+    return 0;
+  }
+  Bytes sources;
+  Bytes next;
+  std::memcpy(&sources, shuffle.sources.data(), sizeof(Bytes));
+  std::memcpy(&next, data, sizeof(Bytes));
+  for (int64_t i = 0; i < steps; ++i, data += step) {
+    Bytes shuffled;
+#ifdef __clang__
+    for (int b = 0; b < RowShuffle::kBytes; ++b) {
+      shuffled[b] = next[sources[b]];
+    }
+#else
+    shuffled = __builtin_shuffle(next, sources);
+#endif
+    // Loaded first, because a load that overlaps a store has to wait for it.
+    std::memcpy(&next, data + step, sizeof(Bytes));
+    prefetch(data, kShuffleAhead);
+    std::memcpy(data, &shuffled, sizeof(Bytes));
+  }
+  return steps * at_once;
 }
 
 } // namespace torch_roll_inplace::cpu

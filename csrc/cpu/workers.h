@@ -8,7 +8,7 @@
 namespace torch_roll_inplace::cpu {
 
 // Below this, waking another thread costs more than it saves.
-constexpr int64_t kMinBytesPerWorker = int64_t{128} * 1024;
+constexpr int64_t kMinBytesPerWorker = int64_t{176} * 1024;
 
 // Worker `part` of `parts` that are on the same job.
 struct Share {

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import torch_roll_inplace as tri
 
 # Bytes: vectors, masks, the reversal cut-off, items, strips, lines, halos and worker grains.
-THRESHOLDS = [2, 16, 32, 64, 128, 256, 1024, 4096, 8192, 16384, 32768, 131072, 262144]
+THRESHOLDS = [2, 16, 32, 64, 128, 256, 512, 1024, 4096, 8192, 16384, 32768, 131072, 360448]
 MAX_BYTES = 3 << 20
 
 

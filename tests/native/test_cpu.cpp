@@ -4,6 +4,8 @@
 
 #include "core/cycles.h"
 #include "core/overlap.h"
+#include "cpu/columns.h"
+#include "cpu/cutter.h"
 #include "cpu/loops.h"
 #include "cpu/one_pass.h"
 #include "cpu/reversal.h"
@@ -70,6 +72,9 @@ void test_scratch_is_bounded() {
   expect(
       cpu::one_pass_scratch(int64_t{1} << 50) + 64 <= int64_t{256} * 1024,
       "scratch is at most 256 KiB a worker");
+  expect(
+      cpu::kMaxColumnsScratch + 64 <= int64_t{256} * 1024,
+      "so is that for columns");
 }
 
 View random_tangled_view(Random& random) {
@@ -138,6 +143,40 @@ void test_cycles(Random& random) {
       "cycles visit each element once");
 }
 
+// The pieces of all workers hold each item once, and each floor's source is the
+// floor above it, up to the top.
+void test_cutter(Random& random) {
+  const int64_t item = random.pick({1, 100, 3000});
+  const int64_t size = random.up_to(400);
+  const int64_t lines = random.between(1, 6);
+  const Dims dims = {
+      {lines, size, random_shift(random, lines)},
+      {size, 1, random_shift(random, size)},
+      {item, 0, 0}};
+  const int64_t workers = random.between(1, 4);
+  std::vector<char> visits(lines * size);
+  const cpu::Cutter cutter(visits.data(), dims, 1, workers);
+  for (int64_t job = 0; job < cutter.cycles() * 2 * workers; ++job) {
+    const cpu::Piece piece = cutter.cut(
+        cutter.leader_of(job / workers / 2),
+        static_cast<int>(job / workers % 2),
+        {job % workers, workers});
+    cpu::Cursor floor = piece.bottom;
+    for (int64_t f = 0; f < piece.floors; ++f, cutter.climb(floor, 1)) {
+      for (int64_t column = 0; column < piece.width; ++column) {
+        ++*cutter.address(cutter.along(floor.spot, column));
+      }
+    }
+    expect(
+        piece.width == 0 ||
+            cutter.address(floor.spot) == cutter.address(piece.top),
+        "a piece's top is the source of its highest floor");
+  }
+  expect(
+      visits == std::vector<char>(visits.size(), 1),
+      "pieces hold each item once");
+}
+
 // Calls the kernels directly, so that small plans get many workers too.
 void test_kernels(Random& random, const View& view) {
   const Memory before(random, view, random.between(0, 9));
@@ -185,8 +224,40 @@ void test_flat_roll(Random& random) {
       "flat roll by " + std::to_string(shift) + " of " + describe(view));
 }
 
+// Columns too tall for the scratch, which random views seldom have.
+View tall_columns(Random& random) {
+  const int64_t width = random.pick({1, 2, 4, 8, 16});
+  const int64_t columns = random.between(4, 70 / width + 4);
+  const int64_t rows = random.pick({4000, 8000, 12000}) +
+      random.pick({0, 48, random.between(0, 99)});
+  return {width, {{rows, columns * width, 0}, {columns, width, 0}}};
+}
+
+void test_batch_of_rows(Random& random) {
+  const int64_t width = random.pick({1, 2, 4});
+  const int64_t size = random.pick(
+      {random.between(2, 9),
+       2 * random.up_to(5000),
+       random.between(1000, 9000)});
+  const int64_t rows = random.between(16, size < 10 ? 9000 : 40);
+  const View view{
+      width,
+      {{rows, (size + random.pick({0, 0, 3})) * width, 0},
+       {size, width, random_shift(random, size)}}};
+  Memory memory(random, view, 0);
+  const std::vector<char> expected = memory.rolled(view);
+  cpu::roll(
+      memory.data(),
+      plan_roll(view),
+      algorithm_for(size < 10),
+      random_workers(random));
+  expect(memory.bytes == expected, "rows of " + describe(view));
+}
+
 void test_roll_each(Random& random) {
-  const View view = random_view(random, random_bytes(random), false);
+  const View view = random.one_in(4)
+      ? tall_columns(random)
+      : random_view(random, random_bytes(random), false);
   Memory memory(random, view, 0);
   const LinesProblem problem(random, view, memory);
   cpu::roll_each(
@@ -211,10 +282,12 @@ int main(int argc, char** argv) {
     Random random(seed);
     test_overlap(random);
     test_cycles(random);
+    test_cutter(random);
     test_interleaved_strides(random);
     test_kernels(random, random_view(random, random_bytes(random), true));
     if (seed % 4 == 0) {
       test_flat_roll(random);
+      test_batch_of_rows(random);
       test_roll_each(random);
     }
   }

@@ -12,6 +12,11 @@ def test_under_asan_and_ubsan(tmp_path):
     assert "passed with portable loops" in portable.stdout
 
 
+def test_with_clang(tmp_path):
+    program = compile_native(tmp_path, SOURCES, "-O2", compiler="clang++")
+    assert "passed" in run(program, 1500).stdout
+
+
 def test_on_aarch64(tmp_path):
     compiler, qemu = need_tool("aarch64-linux-gnu-g++"), need_tool("qemu-aarch64")
     program = compile_native(tmp_path, SOURCES, "-O2", "-static", compiler=compiler)

@@ -20,3 +20,11 @@ def test_filter_json_and_chart(tmp_path):
 def test_sweep():
     options = ["--sweep", 3, "--rounds", 1, "--threads", 1]
     assert run_python(ROOT / "benchmarks/roll.py", *options).stdout.count(" along ") == 2 * 3
+
+
+@pytest.mark.parametrize(
+    ("script", "case"), [("calls", "."), ("small", "^256 KiB, flat"), ("training", "one image")]
+)
+def test_other_scripts(script, case):
+    options = ["--filter", case, "--rounds", 1, "--threads", 1]
+    assert "| ---" in run_python(ROOT / f"benchmarks/{script}.py", *options).stdout
