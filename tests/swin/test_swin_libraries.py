@@ -255,7 +255,7 @@ def test_fully_shard(tmp_path):
                 swin.convert_(model, chunk_size=50)
             model(x).square().sum().backward()
             for ours, theirs in zip(model.parameters(), stock.parameters()):
-                torch.testing.assert_close(ours.grad.full_tensor(), theirs.grad, rtol=1e-3, atol=1e-3)
+                assert torch.allclose(ours.grad.full_tensor(), theirs.grad, 1e-3, 1e-3)
         dist.destroy_process_group()
         """
     (tmp_path / "sharded.py").write_text(script)

@@ -71,7 +71,7 @@ def attention_of(block: nn.Module) -> Any:
 
 
 def window_and_shift(block: nn.Module, rank: int = 2) -> tuple[list[int], list[int]]:
-    owner = block if hasattr(block, "shift_size") else attention_of(block)
+    owner: Any = block if hasattr(block, "shift_size") else attention_of(block)
     try:
         window, shift = (
             [operator.index(v) for v in (value if isinstance(value, Sequence) else [value] * rank)]

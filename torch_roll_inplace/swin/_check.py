@@ -107,7 +107,7 @@ def _fingerprint(block: nn.Module, stock_class: Any) -> Hashable:
         (name, type(part), type(part).forward, *_settings(part))
         for name, part in block.named_modules(remove_duplicate=False)
     )
-    classes = (stock_class, type(_call.attention_of(block)))
+    classes: tuple[Any, ...] = (stock_class, type(_call.attention_of(block)))
     return modules, tuple(scope.get(name) for cls in classes for scope, name in _code_names(cls))
 
 

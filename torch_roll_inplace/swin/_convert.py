@@ -33,7 +33,7 @@ def convert_(
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_chunk_size(chunk_size)
-    convertible, obstacles = [], []
+    convertible, obstacles = list[Any](), []
     for name, block in model.named_modules():
         if _call.attention_name(block) is not None:
             try:
@@ -54,7 +54,7 @@ def convert_(
     reasons_given: set[str] = set()  # shared, so that a model says each thing once
     for block in convertible:
         if not hasattr(block, "_stock_class"):
-            block.__class__ = chunked_class(type(block))
+            block.__class__ = chunked_class(block.__class__)
         vars(block).update({name: value for name, value in options.items() if value is not None})
         vars(block)["_reasons_given"] = reasons_given
     return model
@@ -85,8 +85,7 @@ def chunked_class(stock_class: Any) -> Any:
         return run(self, stock_class, args, kwargs)
 
     def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        _, _, *state = object.__reduce_ex__(self, 2)
-        return (new_block, (stock_class,), *state)
+        return (new_block, (stock_class,), *object.__reduce_ex__(self, 2)[2:])
 
     # TorchScript compiles the source of the wrapped function, in the globals of the wrapper.
     stock = stock_class.forward

@@ -104,7 +104,7 @@ class Chunk:
 
     def take_windows(self, per_window: Tensor) -> Tensor:
         """Return this chunk's share of a tensor whose first dim is the windows of a sample."""
-        grid = per_window.unflatten(0, [span.axis.windows for span in self.spans])
+        grid: Tensor = per_window.unflatten(0, [span.axis.windows for span in self.spans])
         index = tuple(slice(s.start // s.axis.window, s.stop // s.axis.window) for s in self.spans)
         return grid[index].flatten(0, len(index) - 1)
 

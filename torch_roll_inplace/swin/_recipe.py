@@ -92,6 +92,7 @@ class Run:
         return tokens + apply(self.recipe.second, tokens)
 
     def _attend(self, attention: Any, windows: Tensor, chunk: Chunk) -> Tensor:
+        mask: Tensor | None
         if self.mask is not None:
             mask = chunk.take_windows(self.mask)
         elif (mask := chunk.mask(windows.device)) is not None:

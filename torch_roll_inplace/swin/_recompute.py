@@ -41,7 +41,7 @@ def map_with_checkpoints(input: Tensor, tiling: Tiling, function: _buffer.ChunkF
 
     def checkpointed(tokens: Tensor, chunk: Chunk) -> Tensor:
         if torch.compiler.is_compiling():  # a compiled graph cannot change
-            return checkpoint.checkpoint(function, tokens, chunk, use_reentrant=False)  # type: ignore[no-any-return]
+            return checkpoint.checkpoint(function, tokens, chunk, use_reentrant=False)
         samples: list[Tensor] = []
 
         def checked(tokens: Tensor) -> Tensor:
@@ -118,7 +118,7 @@ class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, job: _Job, input: Tensor, *tensors: Tensor) -> Tensor:
         leaves = _leaves(tensors, ctx.needs_input_grad[2:])
-        function, samples, saved = job.bound_to(leaves), [], set[int]()
+        function, samples, saved = job.bound_to(leaves), list[Tensor](), set[int]()
 
         def note_saved(tensor: Tensor) -> None:
             if not samples:

@@ -73,21 +73,20 @@ class _Probe:
             for name, child in block.named_children()
             if type(child) is not nn.Identity
         }
-        own_attention = self._recorded_attention
+        own_attention: Any = self._recorded_attention
         self._parts[self._attention] = _attend
         if not hasattr(block, "shift_size"):
             twin = _spatial_attention.narrow_twin(_call.attention_of(block), channels)
-            self._parts[self._attention] = twin
-            own_attention = lambda x: self._calls.append(self._attention) or twin(x)  # type: ignore[assignment, func-returns-value] # noqa: E731
+            self._parts[self._attention], own_attention = twin, self._recorded_twin
         replaced = {name: _random(*p.shape) for name, p in block.named_parameters(recurse=False)}
-        replaced |= {**self._parts, self._attention: own_attention}  # type: ignore[dict-item]
+        replaced |= {**self._parts, self._attention: own_attention}
         vars(self._block).update(replaced | self._geometry(block, stored_mask_fits))
 
     def run_own_forward(self) -> tuple[Tensor, int | None]:
         sizes, x = self._call.sizes, self._x.clone()
         values = {Slot.SIZES: sizes, Slot.HEIGHT: sizes[0], Slot.WIDTH: sizes[-1]}
         tokens = x.flatten(1, -2) if self._call.is_flat else x
-        values |= {Slot.TOKENS: tokens, Slot.MASK: self._masks.get(MaskSource.ARGUMENT)}  # type: ignore[dict-item]
+        values |= {Slot.TOKENS: tokens, Slot.MASK: self._masks.get(MaskSource.ARGUMENT)}
         before = dict(vars(self._block))
         result = self._call.arguments.call(self._stock_class.forward.__get__(self._block), values)
         if not _same_attributes(before, vars(self._block)) or not torch.equal(x, self._x):
@@ -143,6 +142,10 @@ class _Probe:
             return torch.sin(x.roll(1, -1) * scale + offset) + x
 
         return on_each_token
+
+    def _recorded_twin(self, x: Tensor) -> Any:
+        self._calls.append(self._attention)
+        return self._parts[self._attention](x)
 
     def _recorded_attention(self, *args: Any, **kwargs: Any) -> Any:
         self._calls.append(self._attention)
