@@ -130,6 +130,23 @@ def add_to_compile_cache_key(name: str, key: str) -> None:
             torch.compiler.config.cache_key_tag += key
 
 
+def is_alias_of_input(output: torch.fx.Node, value: torch.fx.Node, input: torch.fx.Node) -> bool:
+    """Whether the caller is known to get a view of `input` wherever the graph returns `value`."""
+    with contextlib.suppress(AttributeError, IndexError, KeyError, ValueError):
+        context: Any = torch._guards.TracingContext.try_get()
+        values: Any = output.args[0]
+        inputs = output.graph.find_nodes(op="placeholder")
+        described = [d for v, d in zip(values, output.meta["desc"], strict=True) if v is value]
+        return all(
+            type(description).__name__ == "PlainAOTOutput"
+            and (info := context.fw_metadata.output_info[description.idx]).output_type.name
+            in ("alias_of_input", "is_input")
+            and inputs[info.base_idx] is input
+            for description in described
+        )
+    return False
+
+
 def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Iterable[Any]) -> None:
     """Run `graph_pass`, which emits the mutating `ops`, where Inductor first allows mutation.
 

@@ -26,6 +26,9 @@ namespace torch_roll_inplace::cuda {
 constexpr int64_t kVectorBytes = 16;
 constexpr int64_t kSectorBytes = 32;
 constexpr int kMaxInnerAxes = 4;
+// Without this, ptxas aims at more blocks than shared memory allows, and
+// spills.
+constexpr int kMinResidentTiles = 4;
 
 // (a * b) mod size by doubling, which needs neither division nor wider ints.
 __device__ inline int64_t times_mod(int64_t a, uint64_t b, int64_t size) {
@@ -251,13 +254,14 @@ struct RollTiles {
       gathered[i] = from[source.source_of(part.first + i, table)];
     }
     Vector vector;
+    // NOLINTNEXTLINE(bugprone-undefined-memory-manipulation): simulated lanes
     memcpy(static_cast<void*>(&vector), gathered, kVectorBytes);
     *reinterpret_cast<Vector*>(part.run + part.first) = vector;
   }
 };
 
 template <typename Kernel>
-__global__ void __launch_bounds__(kThreadsPerBlock)
+__global__ void __launch_bounds__(kThreadsPerBlock, kMinResidentTiles)
     for_each_tile(const ROLL_GRID_CONSTANT Kernel kernel) {
   extern __shared__ __align__(16) char shared_memory[];
   kernel(shared_memory);

@@ -126,6 +126,11 @@ def returns_the_cache(cache, key):
     return cache
 
 
+def returns_a_layer(cache, key):
+    cache[1].roll_(-1, 1)[:, -1] = key
+    return cache[1], cache[2, 1:]
+
+
 def writes_by_index(cache, key):
     evicted = cache[..., 0, :] * 2
     tri.roll_each_(cache, torch.full((1, 1), -1), 2)
@@ -148,7 +153,9 @@ def each_layer(cache, key):
     return torch.stack(sums)
 
 
-@pytest.mark.parametrize("step", [returns_the_cache, writes_by_index, decays, each_layer])
+@pytest.mark.parametrize(
+    "step", [returns_the_cache, returns_a_layer, writes_by_index, decays, each_layer]
+)
 @pytest.mark.parametrize("dynamic", [False, True])
 def test_other_steps_allocate_not_even_a_layer(step, dynamic):
     cache, key = torch.randn(3, 2, 256, 32), torch.randn(2, 32)

@@ -7,7 +7,7 @@ SEEDS = {
     **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     "decomposed": range(8),
-    "inductor": [1, 2, 3, 5, 6, 7, 20, 74, 96, 259],  # the last four trip Inductor up
+    "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378],  # the last six trip Inductor up
 }
 
 

@@ -17,7 +17,7 @@
 #define __device__
 #define __shared__
 #define __align__(bytes)
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __syncthreads() torch_roll_inplace::testing::BlockThreads::barrier()
 // NOLINTEND(bugprone-reserved-identifier)
 struct GridIndex {

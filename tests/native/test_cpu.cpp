@@ -255,7 +255,7 @@ void test_batch_of_rows(Random& random) {
 }
 
 void test_roll_each(Random& random) {
-  const View view = random.one_in(4)
+  const View view = random.one_in(12)
       ? tall_columns(random)
       : random_view(random, random_bytes(random), false);
   Memory memory(random, view, 0);

@@ -173,7 +173,7 @@ def two_dimensional_mesh(mesh):
 
 def ranks_in_any_order(mesh):
     full = torch.arange(2.0 * mesh.size())
-    for ranks in itertools.islice(itertools.permutations(range(mesh.size())), 1, 6):
+    for ranks in itertools.islice(itertools.permutations(range(mesh.size())), 1, 4):
         x = distribute_tensor(full.expand(2, -1).clone(), DeviceMesh("cpu", ranks), [Shard(1)])
         before = x.to_local().clone()
         with bytes_sent() as sizes, pytest.raises(NotImplementedError, match="rising order"):

@@ -1,6 +1,5 @@
 """What the nodes of Inductor's functional graph do to memory."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -53,7 +52,9 @@ def other_inputs(node: Node) -> list[Node]:
 
 def base_of(node: Node) -> Node:
     """Return the node that made the memory of `node`."""
-    while node.op == "call_function" and node.args and aliases(node, node.args[0]):
+    while node.target in VIEWS or (
+        node.op == "call_function" and node.args and aliases(node, node.args[0])
+    ):
         node = first_input(node)
     return node
 
@@ -101,7 +102,7 @@ def same_elements(a: Tensor, b: Tensor) -> bool:
     )
 
 
-def emit(graph: Graph, op: Callable[..., Any], *args: Any, **kwargs: Any) -> Node:
+def emit(graph: Graph, op: Any, *args: Any, **kwargs: Any) -> Node:
     node = graph.call_function(op, args, kwargs)
     if op in IN_PLACE_ROLLS.values():
         node.meta["val"] = None

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch.fx import Graph, Node, map_arg
 
+from ..._torch_private import is_alias_of_input
 from . import nodes
 from .fences import writes_that_need_a_fence
 from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
@@ -62,16 +63,29 @@ def _read_in_time(updates: Updates, order: Order) -> None:
     for reader, source in updates.reads:
         version = updates.places[source].version
         write = updates.writes[version][0] if version < len(updates.writes) else None
-        if reader.op == "output" and source is updates.write_back:
-            continue
-        # Any other output must not become an alias of the input.
-        if reader.op != "output" and (write is None or order.try_to_put(reader, before=write)):
+        if reader.op == "output":
+            # Outputs that the program made aliases of the input stay so, and no others become so.
+            if source is updates.write_back or is_alias_of_input(reader, source, updates.input):
+                continue
+        elif write is None or order.try_to_put(reader, before=write):
             continue
         with graph.inserting_before(reader):
-            snapshot = emit(graph, aten.clone.default, source)
+            snapshot = (
+                _copy_in_its_layout(source)
+                if reader.op == "output"
+                else emit(graph, aten.clone.default, source)
+            )
         if write is not None and not order.try_to_put(snapshot, before=write):
             raise CannotReinplaceError
         _replace_read(reader, source, snapshot, keep_first=reader in updates.places)
+
+
+def _copy_in_its_layout(node: Node) -> Node:
+    """If this is an alias after all, AOTAutograd remakes it from this copy's offset and strides."""
+    if node.target not in nodes.VIEWS:
+        return emit(node.graph, aten.clone.default, node)
+    base = _copy_in_its_layout(first_input(node))
+    return emit(node.graph, node.target, base, *node.args[1:], **node.kwargs)
 
 
 def _replace_read(reader: Node, old: Node, new: Node, keep_first: bool) -> None:
@@ -125,6 +139,7 @@ def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
     with graph.inserting_before(roll):
         if not _is_only_reader(roll, target, private):
             target = emit(graph, aten.clone.default, target)
+            target.meta["val"] = fake(roll)  # the tensor that later views are views of
         private.add(nodes.base_of(target))
         roll.replace_all_uses_with(target)
         emit(graph, IN_PLACE_ROLLS[roll.target], target, *roll.args[1:])
