@@ -26,7 +26,7 @@ _MIN_RECOMPUTED_BYTES = 16 << 20
 def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Run the block in chunks where that is known to give the same, and its own code elsewhere."""
     if torch.compiler.is_compiling():
-        if block._chunk_when_captured and not torch.compiler.is_exporting():
+        if block._chunk_when_captured and torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(_chunked_if_possible)(block, stock_class, args, kwargs)
     elif torch.jit.is_tracing():
         if block._chunk_when_captured and not onnx.is_exporting():
