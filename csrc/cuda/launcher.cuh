@@ -1,7 +1,7 @@
 // The one place where a CUDA kernel, its lane width and its grid are chosen.
 //
-// `Device` supplies the types `Lane<kBytes>` and `Cell<T>`, `launch` and
-// `launch_tiles`. That is all that differs between a GPU and the host
+// `Device` supplies the types `Lane<kBytes>` and `Cell<T>`, `store`, `launch`
+// and `launch_tiles`. That is all that differs between a GPU and the host
 // simulation that tests this file.
 #pragma once
 

@@ -28,6 +28,11 @@ struct Gpu {
   template <typename T>
   using Cell = T;
 
+  // nvcc splits a plain assignment of a vector that was gathered from lanes.
+  __device__ static void store(uint4* address, uint4 vector) {
+    __stwb(address, vector);
+  }
+
   Stream stream;
 
   template <typename Kernel>

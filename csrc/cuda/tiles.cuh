@@ -256,7 +256,7 @@ struct RollTiles {
     Vector vector;
     // NOLINTNEXTLINE(bugprone-undefined-memory-manipulation): simulated lanes
     memcpy(static_cast<void*>(&vector), gathered, kVectorBytes);
-    *reinterpret_cast<Vector*>(part.run + part.first) = vector;
+    Device::store(reinterpret_cast<Vector*>(part.run + part.first), vector);
   }
 };
 

@@ -84,6 +84,11 @@ class SimulatedGpu {
     }
   };
 
+  template <typename Vector>
+  static void store(Vector* address, const Vector& vector) {
+    *address = vector;
+  }
+
   SimulatedGpu(std::span<const char> memory, bool count_sectors)
       : memory_(memory), count_sectors_(count_sectors) {}
 

@@ -12,6 +12,7 @@ from torch_roll_inplace import _library
 
 SOURCES = [ROOT / "tests/native/test_cuda.cpp"]
 MIN_CYCLES = 16384
+ARCHITECTURES = (75, 80, 90, 120)
 
 # Element width, shape, shifts, and the number of cycles in the full-size case for each one here,
 # by which the threshold for following cycles is divided. No other threshold is scaled. The first
@@ -130,7 +131,7 @@ def test_simulation_catches_a_planted_bug(name, tmp_path):
 
 
 def test_nvcc_builds_without_spills(tmp_path):
-    targets = [f"-gencode=arch=compute_{arch},code=sm_{arch}" for arch in (75, 80, 90, 120)]
+    targets = [f"-gencode=arch=compute_{arch},code=sm_{arch}" for arch in ARCHITECTURES]
     log = run(
         need_tool("nvcc"),
         *("-std=c++17", "-O3", "-shared", "-Xcompiler=-fPIC", "-Xlinker=--no-undefined"),
@@ -143,14 +144,16 @@ def test_nvcc_builds_without_spills(tmp_path):
     assert len(usage) == 32 * len(targets)
     assert set(usage) == {("0", "0", "0")}
 
-    ptx = next(tmp_path.glob("*compute_80*.ptx")).read_text()
-    kernels = dict(re.findall(r"\.entry (\w+)(.*?)\n}", ptx, re.S))
-    # In a mangled name, "5uint4" is a 16-byte lane and the "j" after the lane a 32-bit index.
-    narrow = [code for name, code in kernels.items() if re.search(r"(Reverse|Cycles)I\w+jEE", name)]
-    wide = [code for name, code in kernels.items() if "5uint4" in name or "RollTiles" in name]
-    assert (len(narrow), len(wide)) == (6, 16)
-    assert not any(re.search(r"\b(div|rem)\.", code) for code in narrow)
-    assert all("ld.global.v4" in code and "st.global.v4" in code for code in wide)
+    for arch in ARCHITECTURES:
+        ptx = next(tmp_path.glob(f"*compute_{arch}*.ptx")).read_text()
+        kernels = re.findall(r"\.entry (\w+)(.*?)\n}", ptx, re.S)
+        # In a mangled name, "5uint4" is a 16-byte lane and the "j" after the lane a 32-bit index.
+        narrow = [code for name, code in kernels if re.search(r"(Reverse|Cycles)I\w+jEE", name)]
+        wide = [code for name, code in kernels if "5uint4" in name or "RollTiles" in name]
+        assert (len(narrow), len(wide)) == (6, 16)
+        assert not any(re.search(r"\b(div|rem)\.", code) for code in narrow)
+        assert all("ld.global.v4.u32" in code for code in wide)
+        assert all(re.search(r"st\.global(\.wb)?\.v4\.u32", code) for code in wide)
 
 
 @pytest.mark.parametrize("name", ["roll_", "_roll", "_roll_each", "_rolled", "_roll_eagerly"])
