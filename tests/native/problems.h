@@ -9,6 +9,7 @@
 #include <numeric>
 #include <random>
 #include <string>
+#include <string_view>
 #include <vector>
 
 #include "core/lines_plan.h"
@@ -16,9 +17,9 @@
 
 namespace torch_roll_inplace::testing {
 
-inline void expect(bool condition, const std::string& what) {
+inline void expect(bool condition, std::string_view what) {
   if (!condition) {
-    std::printf("FAILED: %s\n", what.c_str());
+    std::printf("FAILED: %s\n", std::string(what).c_str());
     std::fflush(stdout);
     std::_Exit(1);
   }
@@ -70,11 +71,11 @@ inline int64_t element_count(const View& view) {
 inline std::vector<int64_t> offsets(const View& view) {
   std::vector<int64_t> all = {0};
   for (const Dim& dim : view.dims) {
-    std::vector<int64_t> longer;
-    longer.reserve(all.size() * dim.size);
+    std::vector<int64_t> longer(all.size() * dim.size);
+    int64_t* next = longer.data();
     for (const int64_t outer : all) {
-      for (int64_t i = 0; i < dim.size; ++i) {
-        longer.push_back(outer + (i + dim.shift) % dim.size * dim.stride);
+      for (int64_t i = dim.shift; i < dim.shift + dim.size; ++i) {
+        *next++ = outer + (i < dim.size ? i : i - dim.size) * dim.stride;
       }
     }
     all.swap(longer);

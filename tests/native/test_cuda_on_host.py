@@ -95,39 +95,54 @@ def test_simulation(simulator):
 
 
 BARRIER = "(shared memory|two threads)"
+OVERRUN = "shared memory is accessed out"
+# The file, a right piece of it, that piece with a fault wherever BUG is true, and the report.
 PLANTED = {
-    "race": ("kernels.cuh", "|| offset < partner", "|| offset != partner", "two threads"),
-    "off by one": ("kernels.cuh", "Index step = 1; step <", "Index step = 2; step <", "wrong"),
-    "first barrier": ("tiles.cuh", "__syncthreads(); // the tables are filled", "", BARRIER),
-    "second barrier": ("tiles.cuh", "__syncthreads(); // the tile is loaded", "", BARRIER),
-    "no room for the table": ("tiling.h", " + table_bytes;", ";", "shared memory is accessed out"),
-    "far: span without strides": (
-        *("launcher.cuh", "span += (dim.size - 1) * dim.stride;", "span *= dim.size;", ""),
-    ),
-    "far: Reverse": ("kernels.cuh", "Index offset = 0;", "uint32_t offset = 0;", ""),
-    "far: FollowCycles": ("kernels.cuh", "Index offset = leader;", "uint32_t offset = leader;", ""),
-    "far: ReverseLines": (
+    "race": (
         "kernels.cuh",
-        "line += i * axes",
-        "line += uint32_t(i) * (uint32_t)axes",
-        "",
+        "|| offset < partner",
+        "|| (BUG && offset > partner) {}",
+        "two threads",
     ),
-    "far: RollTiles": ("tiles.cuh", "int64_t offset = 0;", "uint32_t offset = 0;", ""),
-    "far: Divider": ("divider.cuh", "value / divisor", "uint32_t(value) / divisor", "wrong quot"),
+    "off by one": ("kernels.cuh", "Index step = 1", "{} + BUG", "wrong"),
+    "first barrier": ("tiles.cuh", "__syncthreads(); // the tables", "if (!BUG) {}", BARRIER),
+    "second barrier": ("tiles.cuh", "__syncthreads(); // the tile", "if (!BUG) {}", BARRIER),
+    "no room for the table": ("tiling.h", " + table_bytes;", " + table_bytes * !BUG;", OVERRUN),
+    "far: span without strides": (
+        *("launcher.cuh", "span += (dim.size - 1) * dim.stride;"),
+        *("if (BUG) span *= dim.size; else {}", ""),
+    ),
+    "far: Reverse": ("kernels.cuh", "partner += j * axis.stride;", "{} CUT(offset);", ""),
+    "far: FollowCycles": ("kernels.cuh", "indices[r] = next;", "{} CUT(offset);", ""),
+    "far: ReverseLines": (
+        *("kernels.cuh", "line += i * axes[a].stride;"),
+        *("Index step = i * axes[a].stride; CUT(step); line += step;", ""),
+    ),
+    "far: RollTiles": ("tiles.cuh", "return offset;", "CUT(offset); {}", ""),
+    "far: Divider": ("divider.cuh", "return value / divisor;", "CUT(value); {}", "wrong quot"),
 }
 
 
-@pytest.mark.parametrize("name", PLANTED)
-def test_simulation_catches_a_planted_bug(name, tmp_path):
-    file, right, wrong, report = PLANTED[name]
+def test_simulation_catches_planted_bugs(tmp_path):
+    """Building is slow, so one program holds every fault, and a variable turns one on."""
     csrc = shutil.copytree(ROOT / "csrc", tmp_path / "csrc")
-    source = csrc / "cuda" / file
-    assert source.read_text().count(right) == 1
-    source.write_text(source.read_text().replace(right, wrong))
-    problems = "far" if name.startswith("far") else "random"
-    result = run(compile_native(tmp_path, SOURCES, csrc=csrc), problems, 3000, check=False)
-    assert result.returncode != 0
-    assert re.search(f"FAILED: {report}", result.stdout)
+    for number, (file, right, wrong, _) in enumerate(PLANTED.values(), 1):
+        source = csrc / "cuda" / file
+        assert source.read_text().count(right) == 1
+        wrong = re.sub(r"CUT\((\w+)\)", r"\1 = BUG ? uint32_t(\1) : \1", wrong.format(right))
+        wrong = wrong.replace("BUG", f"(planted == {number})")
+        source.write_text(source.read_text().replace(right, wrong))
+    switch = tmp_path / "switch.h"
+    switch.write_text('#include <cstdlib>\nconst int planted = std::atoi(std::getenv("BUG"));\n')
+    program = compile_native(tmp_path, SOURCES, "-include", switch, csrc=csrc)
+
+    for problems in ("random", "far"):
+        assert "passed" in run(program, problems, 100, env={"BUG": "0"}).stdout
+    for number, (name, (*_, report)) in enumerate(PLANTED.items(), 1):
+        problems = "far" if name.startswith("far") else "random"
+        result = run(program, problems, 3000, env={"BUG": str(number)}, check=False)
+        assert result.returncode != 0, name
+        assert re.search(f"FAILED: {report}", result.stdout), name
 
 
 def test_nvcc_builds_without_spills(tmp_path):
