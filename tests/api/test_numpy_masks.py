@@ -1,9 +1,12 @@
 """No array is parted from its mask, whoever else shares the mask."""
 
+import gc
+
 import numpy as np
 import pytest
 
 import torch_roll_inplace as tri
+from torch_roll_inplace._numpy import arrays
 
 ROLLS = {
     "roll_": (lambda a: tri.roll_(a, 1), 1),
@@ -79,3 +82,34 @@ def test_refusals_change_nothing(masked):
         tri.roll_(array, 1)
     for each in (array, view, stranger):
         assert_holds(each, VALUES)
+
+
+def test_sharers_that_a_frozen_collector_hides(masked):
+    lender = masked(VALUES.copy(), mask=MASK.copy())
+    borrower = masked(VALUES.copy(), mask=lender.mask)
+    alone = masked(VALUES.copy(), mask=MASK.copy())
+    gc.freeze()
+    try:
+        with pytest.raises(ValueError, match=r"gc\.freeze"):
+            tri.roll_(lender, 1)
+        assert_holds(tri.roll_(alone, 1), np.roll(VALUES, 1))
+    finally:
+        gc.unfreeze()
+    assert_holds(lender, VALUES)
+    assert_holds(borrower, VALUES)
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, TimeoutError])
+def test_interrupt_once_the_data_has_moved(masked, error, monkeypatch):
+    move = arrays._roll
+
+    def interrupted(part, *arguments):
+        move(part, *arguments)
+        if part.dtype != bool:
+            raise error
+
+    monkeypatch.setattr(arrays, "_roll", interrupted)
+    array = masked(VALUES.copy(), mask=MASK.copy())
+    with pytest.raises(error):
+        tri.roll_(array, 1)
+    assert_holds(array, np.roll(VALUES, 1))

@@ -10,6 +10,8 @@ import numpy as np
 
 from .. import _library
 
+_REFUSALS = (IndexError, MemoryError, RuntimeError, TypeError, ValueError)
+
 
 def roll_with_mask(array: Any, roll: Callable[[np.ndarray], None]) -> None:
     """Apply `roll`, which refuses bad arguments before it moves anything, to data and mask."""
@@ -21,7 +23,9 @@ def roll_with_mask(array: Any, roll: Callable[[np.ndarray], None]) -> None:
     mask = array._mask.copy() if needs_own_mask else array._mask
     try:
         roll(data)
-    except KeyboardInterrupt:  # raised once the data has moved
+    except _REFUSALS:
+        raise
+    except BaseException:  # from a signal handler, which runs once the data has moved
         roll(mask)
         array._mask = mask
         raise
@@ -58,13 +62,11 @@ def _needs_own_mask(array: Any) -> bool:
     is_exclusive = max(_reference_counts(array)) <= min(_reference_counts(alone))
     mask = array._mask
     views, strangers = 0, 0
-    # An array does not list who else uses its memory. This search takes some milliseconds.
-    for other in () if is_exclusive else gc.get_objects():
-        if other is not array and _is_of_known_kind(type(other)):
-            theirs = vars(other).get("_mask")
-            if isinstance(theirs, np.ndarray) and np.shares_memory(theirs, mask):
-                is_view = np.shares_memory(_data_of(other), _data_of(array))
-                views, strangers = views + is_view, strangers + (not is_view)
+    for other in () if is_exclusive else _all_masked_arrays():
+        theirs = vars(other).get("_mask")
+        if other is not array and isinstance(theirs, np.ndarray) and np.shares_memory(theirs, mask):
+            is_view = np.shares_memory(_data_of(other), _data_of(array))
+            views, strangers = views + is_view, strangers + (not is_view)
     is_fixed = not mask.flags.writeable or _library.may_overlap_itself(
         mask.itemsize, mask.shape, mask.strides
     )
@@ -74,6 +76,19 @@ def _needs_own_mask(array: Any) -> bool:
             "read-only or shared with other data. Give each array a mask of its own first."
         )
     return bool(strangers or is_fixed)
+
+
+def _all_masked_arrays() -> list[Any]:
+    """An array does not list who else uses its memory. This search takes some milliseconds."""
+    objects = gc.get_objects()
+    # This class is older than any masked array, so it is frozen if one of them is.
+    if gc.get_freeze_count() and not any(item is np.ma.MaskedArray for item in objects):
+        raise ValueError(
+            "cannot roll a masked array in place whose mask may be shared, because gc.freeze() "
+            "hides who shares it. Give it a mask of its own first."
+        )
+    kinds = set(filter(_is_of_known_kind, set(map(type, objects))))
+    return [item for item in objects if type(item) in kinds]
 
 
 def _reference_counts(owner: Any) -> list[int]:
