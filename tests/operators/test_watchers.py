@@ -276,3 +276,12 @@ def test_lists_that_change_before_backward(context):
         y = x.clone().roll_(shifts, dims)
     shifts[0], dims[0] = 2, 1
     assert torch.equal(torch.autograd.grad(y, x, y)[0], x)
+
+
+@pytest.mark.parametrize("context", [contextlib.nullcontext, forward_ad.dual_level, dispatch_mode])
+def test_empty_dims_that_grow_before_backward(context):
+    x, dims = torch.randn(5, 5, requires_grad=True), []
+    with context():
+        y = x.clone().roll_(1, dims)
+    dims.append(0)
+    assert torch.equal(torch.autograd.grad(y, x, y)[0], x)

@@ -27,7 +27,7 @@ def recorded(roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag:
     """Roll by ints, for backward only. Recording that cannot fail, so it can come last."""
     if input.is_leaf or is_protected_view(input):
         _raise_as_builtin(input)
-    how = (roll, kind, dims and tuple(dims), flag)
+    how = (roll, kind, tuple(dims) if dims else None, flag)
     try:
         kind.move(input, shifts, dims, flag)
     except BaseException:
