@@ -15,9 +15,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-if "PYTEST_XDIST_WORKER" in os.environ:
-    # Thread pools that compete for cores are very slow. Tests of threading set their own count.
+IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
+if IS_WORKER:
+    # Pools that compete for cores are very slow. Tests of threading set their own count.
     torch.set_num_threads(1)
+    os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
 
 
 def pytest_runtest_setup(item):
@@ -40,8 +42,10 @@ def algorithm(request):
 
 @pytest.fixture(scope="session", autouse=True)
 def _fresh_inductor_cache(tmp_path_factory):
-    # Inductor's cache does not notice changes to kernels that are registered from Python.
-    os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(tmp_path_factory.mktemp("inductor"))
+    # New for each run, so that everything is compiled. Workers share its slow probes of the CPU.
+    folder = tmp_path_factory.getbasetemp()
+    folder = folder.parent if IS_WORKER else folder
+    os.environ["TORCHINDUCTOR_CACHE_DIR"] = str(folder / "inductor")
 
 
 @pytest.fixture(autouse=True)
