@@ -16,7 +16,14 @@ LAYOUTS = {
     "stepped": (lambda base: base[:, 1::2], lambda m, n: (m, 2 * n, 2)),
     "transposed": (lambda base: base.transpose(0, 1), lambda m, n: (n, m, 2)),
 }
+# Both inputs from one base.
+SHARED_LAYOUTS = {
+    "side by side": (lambda base: (base[0], base[1]), lambda m, n: (2, m, n, 2)),
+    "overlapping": (lambda base: (base[1:], base[:-1]), lambda m, n: (m + 1, n, 2)),
+}
 SIZES = [(5, 7), (6, 9)]  # a dynamic program runs at both
+# Seeds from here on also draw on rarer ops. Lower ones keep the programs that tests name.
+FIRST_RARE_SEED = 10000
 
 
 def rolled_each(x: torch.Tensor, shifts: torch.Tensor, dim: int) -> torch.Tensor:
@@ -61,13 +68,13 @@ class Program:
         """Return the leaves, the tensors that own the inputs' memory, and the inputs."""
         generator = torch.Generator().manual_seed(self.seed)
         options = {"dtype": self.dtype, "requires_grad": self.gradients}
+        layouts = [(LAYOUTS | SHARED_LAYOUTS)[name] for name in self.layouts]
         leaves = [
-            torch.randn(LAYOUTS[layout][1](*sizes), generator=generator, **options)
-            for layout in self.layouts
+            torch.randn(shape(*sizes), generator=generator, **options) for _, shape in layouts
         ]
         bases = [leaf.clone() for leaf in leaves]
-        cuts = [LAYOUTS[layout][0] for layout in self.layouts]
-        return leaves, bases, [cut(base) for cut, base in zip(cuts, bases, strict=True)]
+        inputs = [cut(base) for (cut, _), base in zip(layouts, bases, strict=True)]
+        return leaves, bases, inputs if len(inputs) == 2 else list(inputs[0])
 
     def __str__(self):
         flags = f"{self.layouts}, {self.dtype}, gradients={self.gradients}, dynamic={self.dynamic}"
@@ -78,6 +85,9 @@ def generate(seed, *, gradients=None, only_rolls=False):
     """`only_rolls` leaves out other in-place ops and complex views."""
     rng = random.Random(seed)
     layouts = rng.choices(["plain", *LAYOUTS], k=2)
+    is_rare = seed >= FIRST_RARE_SEED
+    if is_rare and not only_rolls and rng.random() < 0.15:
+        layouts = [rng.choice(list(SHARED_LAYOUTS))]
     wants_gradients = rng.random() < 0.35
     gradients = wants_gradients if gradients is None else gradients
     dtype = torch.complex64 if seed % 10 == 9 and not only_rolls else torch.float32
@@ -85,6 +95,9 @@ def generate(seed, *, gradients=None, only_rolls=False):
     variables = _run(program, [])
     makers = [_view] * 4 + [_roll] * 4 + [_new] * 3
     makers += [] if only_rolls else [_other_write] * 3 + [_complex_view]
+    if is_rare:
+        makers += [_rare_view] * 3 + [_rare_new] * 3 + [_roll] * 3
+        makers += [] if only_rolls else [_rare_write] * 3
     length = rng.randint(2, 9)
     while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
         names = list(variables)
@@ -154,6 +167,42 @@ def _other_write(rng, t, value, other, new):
         *(f"{t}.add_(1)", f"{t}.mul_(2)", f"{t}.add_({other}.flip({d}))", f"{t}[-1] = 3"),
         *(f"{t}.add_({t}.flip({d}))", f"{t}.copy_({other} * 2)", f"{t}[0] = {other}[1] * 2"),
         *(f"{t}[1:] = {other}[:-1].clone()", f"{t}[torch.arange(2)] = {other}[-2:] + 1"),
+    ]
+    return Line.plain(rng.choice(writes))
+
+
+def _rare_view(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    views = [
+        *(f"{t}.narrow({d}, 1, 2)", f"{t}.chunk(2, {d})[1]", f"{t}.unbind({d})[1]"),
+        *(f"{t}.unfold({d}, 2, 2)", f"{t}.movedim({d}, 0)", f"{t}.squeeze()", f"{t}.conj()"),
+        *(f"{t}.reshape(-1)", f"{t}.flatten({d})", f"{t}.contiguous()", f"{t}.detach()"),
+        *(f"{t}.expand_as({t})", f"{t}.unflatten({d}, [1, -1])"),
+    ]
+    return Line.plain(f"{new} = {rng.choice(views)}")
+
+
+def _rare_new(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    results = [
+        *(f"torch.stack([{t}, {other}], {d})", f"torch.cat([{t}, {t}], {d})", f"{t}.cumsum({d})"),
+        *(f"torch.nn.functional.pad({t}, [1, 0])", f"{t}.softmax({d})", f"{t}.sort({d})[0]"),
+        *(f"torch.zeros_like({t})", f"torch.arange({t}.numel()).view({t}.shape).to({t}.dtype)"),
+        *(f"torch.where({t} > 0, {t}, {other})", f"{t}.roll(1, {d})", f"{t} * 1", f"{t} + 0"),
+        *(f"{t}[torch.arange(2)]", f"{t} - {t}.mean({d}, True)", f"torch.fft.fft({t}, dim={d})"),
+    ]
+    return Line.plain(f"{new} = {rng.choice(results)}")
+
+
+def _rare_write(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    index, two = "torch.arange(2).flip(0)", f"{other}.narrow({d}, 0, 2) * 2"
+    writes = [
+        *(f"{t}.masked_fill_({other} > 0, 2)", f"{t}.index_fill_({d}, torch.arange(1), 4)"),
+        *(f"{t}.index_add_({d}, {index}, {two})", f"{t}.index_copy_({d}, {index}, {two})"),
+        f"{t}.scatter_({d}, torch.ones_like({t}, dtype=torch.long).narrow({d}, 0, 1), 5)",
+        *(f"{t}.cumsum_({d})", f"{t}.tril_()", f"{t}[0].zero_()", f"{t}.copy_({other})"),
+        *(f"{t}.sub_({t}.mean({d}, True))", f"{t}.copy_({t}.roll(1, {d}))", f"{t}[0] = {t}[1]"),
     ]
     return Line.plain(rng.choice(writes))
 

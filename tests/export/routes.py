@@ -71,6 +71,7 @@ ROUTES = {
 ONNX = ("onnx", "scripted_onnx")
 NO_GRADIENTS = ("aoti", *ONNX)
 NO_ALIASES = ("decomposed", *NO_GRADIENTS)  # outputs are new tensors, whatever the program
+MOST_EXCUSED = 0.25  # more than this points to a broken compiler or cache
 
 
 def observe(program, function, sizes, route):
@@ -144,4 +145,7 @@ if __name__ == "__main__":
         if report:
             print(f"--- {verdict}\n{report}", flush=True)
     print(f"{route}: {dict(verdicts)}")
+    excused = sum(number for verdict, number in verdicts.items() if "without a roll" in verdict)
+    if excused > MOST_EXCUSED * count:
+        sys.exit("Too many programs fail without a roll, so this run shows little.")
     sys.exit(verdicts["fault"] > 0)

@@ -1,13 +1,15 @@
 """A quick sample of random programs on each route. routes.py runs as many as one likes."""
 
 import pytest
-from routes import ONNX, judge
+from generator import FIRST_RARE_SEED
+from routes import MOST_EXCUSED, ONNX, judge
 
+RARE = range(FIRST_RARE_SEED, FIRST_RARE_SEED + 30)
 SEEDS = {
-    **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332)),
+    **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332, *RARE)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     "decomposed": range(8),
-    "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378],  # the last six trip Inductor up
+    "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 10009],  # the last seven trip Inductor up
 }
 
 
@@ -17,4 +19,4 @@ def test_programs(route):
         pytest.importorskip("onnxruntime")
     verdicts = [judge(seed, route) for seed in SEEDS[route]]
     assert not [report for verdict, report in verdicts if verdict == "fault"]
-    assert sum(not report for _, report in verdicts) >= 0.75 * len(verdicts)
+    assert sum(not report for _, report in verdicts) >= (1 - MOST_EXCUSED) * len(verdicts)

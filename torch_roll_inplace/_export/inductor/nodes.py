@@ -26,6 +26,7 @@ VIEW_OF_SCATTER: dict[Any, Any] = {
     aten.slice_scatter.default: aten.slice.Tensor,
     aten.diagonal_scatter.default: aten.diagonal.default,
 }
+SCATTERS = {*VIEW_OF_SCATTER, aten.as_strided_scatter.default}
 READS_NO_DATA = {aten.sym_size.int, aten.sym_numel.default}
 
 

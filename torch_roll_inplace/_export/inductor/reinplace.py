@@ -51,6 +51,7 @@ def reinplace_rolls(graph: Graph) -> None:
     for roll in _rolls(graph):
         _roll_a_private_buffer(roll, private)
     _keep_inductor_from_updating(graph, private)
+    _finish_complex_scatters(graph)
 
 
 def _rolls(graph: Graph) -> list[Node]:
@@ -128,9 +129,21 @@ def _fence(input: Node, arguments: Any, views: Container[Node] = ()) -> Any:
         return emit(input.graph, aten.clone.default, node) if is_view else node
 
     arguments = map_arg(arguments, copied_if_view)
-    # Nothing fuses across an extern op, and a roll by 0 moves nothing.
-    emit(input.graph, torch.ops.torch_roll_inplace._roll.default, input, [0], None, False)
+    _emit_barrier(input)
     return arguments
+
+
+def _emit_barrier(tensor: Node) -> None:
+    """Nothing fuses across an extern op or passes a write, and a roll by 0 moves nothing."""
+    emit(tensor.graph, torch.ops.torch_roll_inplace._roll.default, tensor, [0], None, False)
+
+
+def _finish_complex_scatters(graph: Graph) -> None:
+    """Inductor may make one by writing through an extern view, for which no reader waits."""
+    for node in list(graph.nodes):
+        if node.target in nodes.SCATTERS and fake(node).is_complex():
+            with graph.inserting_after(node):
+                _emit_barrier(node)
 
 
 def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
@@ -149,7 +162,7 @@ def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
 def _keep_inductor_from_updating(graph: Graph, buffers: set[Node]) -> None:
     """It would write into these with no fence. A clone that it need not make stands in for each."""
     for node in list(graph.nodes):
-        is_update = node.target in nodes.VIEW_OF_SCATTER or node.target is aten.index_put.default
+        is_update = node.target in nodes.SCATTERS or node.target is aten.index_put.default
         if is_update and nodes.base_of(first_input(node)) in buffers:
             with graph.inserting_before(node):
                 node.update_arg(0, emit(graph, aten.clone.default, node.args[0]))
