@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -76,6 +76,29 @@ def tensor_at_each_level(tensor: Tensor) -> Iterator[Tensor]:
 
 def is_fake(tensor: Tensor) -> bool:
     return isinstance(tensor, (FakeTensor, FunctionalTensor))
+
+
+def view_steps(tensor: Tensor) -> list[Any]:
+    """Return the views that lead to a tensor under functionalization, and none for any other."""
+    inner = tensor.elem if isinstance(tensor, FunctionalTensor) else tensor
+    with contextlib.suppress(AttributeError):
+        if is_functional(inner):
+            return list(torch._C._functionalization.get_view_meta_sequence(inner))
+    return []
+
+
+def replay_views(base: Tensor, steps: Sequence[Any]) -> Tensor:
+    view: Tensor = torch._C._functionalization.apply_view_meta_sequence(base, list(steps))
+    return view
+
+
+def unfold_arguments(step: Any) -> tuple[int, int, int] | None:
+    """Return the dim, size and stride of the windows, if `step` is an `unfold`."""
+    return step.as_tuple()[-3:] if type(step).__name__ == "unfold_ViewMeta" else None
+
+
+def functional_base(view: Tensor) -> Tensor | None:
+    return getattr(view, "_inference_mode_base", None) if view._base is None else view._base
 
 
 def is_protected_view(tensor: Tensor) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _library, _torch_private
-from .._export import inductor, onnx
+from .._export import inductor, onnx, unfolded
 from . import batching
 from .in_place import save_shifts, saved_shifts
 from .kinds import Kind
@@ -41,6 +41,13 @@ def for_onnx(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> N
 
 
 def _write_back(input: Tensor, values: Tensor) -> None:
+    if unfolded.is_unfolded(input):
+        unfolded.assign(input, values, _assign)
+    else:
+        _assign(input, values)
+
+
+def _assign(input: Tensor, values: Tensor) -> None:
     differentiable = (input.is_floating_point() or input.is_complex()) and input.itemsize > 1
     stays_functional = torch.compiler.is_exporting() or _torch_private.is_functionalizing()
     if differentiable and stays_functional and input.dim() > 0:
