@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,11 +16,19 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Tracing makes many objects, and each full collection walks all that the model libraries hold.
+gc.set_threshold(50_000, 20, 100)
+
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:
     # Pools that compete for cores are very slow. Tests of threading set their own count.
     torch.set_num_threads(1)
     os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
+
+
+def pytest_collection_modifyitems(items):
+    # The longest tests start first, so that no worker is left alone with one at the end.
+    items.sort(key=lambda item: item.path.parent.name != "native")
 
 
 def pytest_runtest_setup(item):

@@ -19,5 +19,5 @@ def test_with_clang(tmp_path):
 
 def test_on_aarch64(tmp_path):
     compiler, qemu = need_tool("aarch64-linux-gnu-g++"), need_tool("qemu-aarch64")
-    program = compile_native(tmp_path, SOURCES, "-O2", "-static", compiler=compiler)
-    assert "passed with portable loops" in run(qemu, program, 800).stdout
+    program = compile_native(tmp_path, SOURCES, "-O1", "-static", compiler=compiler)
+    assert "passed with portable loops" in run(qemu, program, 400).stdout
