@@ -16,7 +16,7 @@ from torch import Tensor
 # A chunk's intermediates are about a dozen times its size, so this share keeps them under half
 # the input. The bounds keep matrix products efficient and, on a CPU, in cache.
 _CHUNKS_PER_INPUT = 32
-_CPU_CHUNK_TOKENS = (1024, 4096)
+_CPU_CHUNK_TOKENS = (1536, 4096)
 _ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
 
 
