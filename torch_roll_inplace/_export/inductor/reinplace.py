@@ -15,6 +15,8 @@ from .order import Order
 from .updates import CannotReinplaceError, Place, Updates, find_updates
 
 _IN_PLACE = {**IN_PLACE_ROLLS, aten.index_put.default: aten.index_put_.default}
+# Inductor may make these in place, in their first argument.
+_UPDATES = {*nodes.SCATTERS, aten.index_put.default}
 # Extern kernels whose result is a buffer of its own. Others may be lowered to views.
 _MAKES_A_BUFFER = {
     *(aten.mm.default, aten.addmm.default, aten.bmm.default, aten.baddbmm.default),
@@ -162,8 +164,7 @@ def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
 def _keep_inductor_from_updating(graph: Graph, buffers: set[Node]) -> None:
     """It would write into these with no fence. A clone that it need not make stands in for each."""
     for node in list(graph.nodes):
-        is_update = node.target in nodes.SCATTERS or node.target is aten.index_put.default
-        if is_update and nodes.base_of(first_input(node)) in buffers:
+        if node.target in _UPDATES and nodes.base_of(first_input(node)) in buffers:
             with graph.inserting_before(node):
                 node.update_arg(0, emit(graph, aten.clone.default, node.args[0]))
 
@@ -183,7 +184,8 @@ def _is_only_reader(reader: Node, node: Node, private: set[Node]) -> bool:
     if node.target is aten.cat.default:
         return all(map(_is_used_only_by_its_cat, node.all_input_nodes))
     # Inductor leaves complex tensors to extern kernels.
-    return fake(node).is_complex() and nodes.is_builtin_op(node) and nodes.base_of(node) is node
+    is_extern = fake(node).is_complex() and nodes.is_builtin_op(node)
+    return is_extern and node.target not in _UPDATES and nodes.base_of(node) is node
 
 
 def _is_used_only_by_its_cat(part: Node) -> bool:
