@@ -9,7 +9,7 @@ SEEDS = {
     **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332, *RARE)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     "decomposed": range(8),
-    "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 10009, 10269],  # all but 1-3 trip it up
+    "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 3105, 10009, 10269],  # most trip it up
 }
 
 

@@ -144,6 +144,10 @@ def _finish_complex_scatters(graph: Graph) -> None:
     """Inductor may make one by writing through an extern view, for which no reader waits."""
     for node in list(graph.nodes):
         if node.target in nodes.SCATTERS and fake(node).is_complex():
+            if node.target in nodes.VIEW_OF_SCATTER:
+                # The barrier invites Inductor to write in place, over values that it still reads.
+                with graph.inserting_before(node):
+                    node.update_arg(0, emit(graph, aten.clone.default, node.args[0]))
             with graph.inserting_after(node):
                 _emit_barrier(node)
 
