@@ -285,3 +285,15 @@ def test_blocks_that_version_0_1_pickled():
         x = torch.randn(2, 6, 6, 4)
         assert (type(block).__name__, block._chunk_size) == ("SwinTransformerBlock", 8)
         torch.testing.assert_close(block(x), type(block).__base__.forward(block, x))
+
+
+def test_models_that_version_0_2_pickled():
+    library("timm")
+    stored = torch.load(ROOT / "tests/fixtures/0.2/swin.pt", weights_only=False)
+    for model, expected in zip(stored["models"], stored["outputs"], strict=True):
+        torch.testing.assert_close(model(stored["input"]), expected)
+        model.train()(stored["input"]).sum().backward()
+        assert all(parameter.grad is not None for parameter in model.parameters())
+    blocks = [m for model in stored["models"] for m in model.modules() if hasattr(m, "attn")]
+    options = [(block._chunk_size, block._chunk_when_captured) for block in blocks]
+    assert options == [(None, False)] * 2 + [(9, True)] * 2
