@@ -1,13 +1,31 @@
-"""Finds a CUDA toolkit that suits the installed torch. Used by setup.py."""
+"""Finds CUDA toolkits, and compiles the kernels with one. Used by setup.py."""
 
+import importlib.metadata
 import os
 import re
 import shutil
 import subprocess
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
+OLDEST_RELEASE = (11, 7)  # for __grid_constant__
+
+# The names that TORCH_CUDA_ARCH_LIST takes beside numbers.
+_GENERATIONS = {
+    "Maxwell+Tegra": "5.3",
+    "Maxwell": "5.0 5.2+PTX",
+    "Pascal": "6.0 6.1+PTX",
+    "Volta+Tegra": "7.2",
+    "Volta": "7.0+PTX",
+    "Turing": "7.5+PTX",
+    "Ampere+Tegra": "8.7",
+    "Ampere": "8.0 8.6+PTX",
+    "Ada": "8.9+PTX",
+    "Hopper": "9.0+PTX",
+    "Blackwell+Tegra": "11.0",
+    "Blackwell": "10.0 10.3 12.0 12.1+PTX",
+}
 
 
 class UnusableToolkitError(RuntimeError):
@@ -16,68 +34,95 @@ class UnusableToolkitError(RuntimeError):
 
 @dataclass(frozen=True)
 class Toolkit:
-    home: Path
-    major: int
-    architecture_flags: list[str]  # for nvcc; none if TORCH_CUDA_ARCH_LIST is to decide
+    # As it was found: it may be a wrapper, or work only beside its profile.
+    nvcc: str
+    is_named: bool
+
+    def compile(self, source: Path, output: Path, include: Path) -> None:
+        listed = os.environ.get("TORCH_CUDA_ARCH_LIST")
+        if listed:
+            architectures = listed_architectures(listed)
+        else:
+            offered = re.findall(r"compute_(\d+)", self._run("--list-gpu-arch"))
+            architectures = default_architectures(map(int, offered))
+        host = ["-ccbin", os.environ["CC"].split()[-1]] if os.environ.get("CC") else []
+        flags = ["-std=c++17", "-O3", "--threads=0", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+        output.parent.mkdir(parents=True, exist_ok=True)
+        self._run(*host, *flags, *architectures, f"-I{include}", "-c", source, "-o", output)
+
+    def library_dirs(self) -> list[str]:
+        """Return where the static runtime may be, if the linker does not find it anyway."""
+        profile = self._run("--dryrun", "-x", "cu", "-c", os.devnull)
+        named = [path for path in re.findall(r'-L"?([^"\s]+)', profile) if "stubs" not in path]
+        # The profile of PyPI's nvcc names a lib64 that it does not have.
+        return [*named, str(Path(self.nvcc).parent.parent / "lib")]
+
+    def check_release(self) -> None:
+        release = re.search(r"release (\d+)\.(\d+)", self._run("--version"))
+        if release is None or (int(release[1]), int(release[2])) < OLDEST_RELEASE:
+            found = f"CUDA {release[1]}.{release[2]}" if release else "of an unknown release"
+            oldest = ".".join(map(str, OLDEST_RELEASE))
+            raise UnusableToolkitError(f"{self.nvcc} is {found}, and the kernels need {oldest}")
+
+    def _run(self, *arguments: object) -> str:
+        command = [self.nvcc, *map(str, arguments)]
+        try:
+            return subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            output = getattr(error, "output", error)
+            raise UnusableToolkitError(f"`{' '.join(command)}` failed: {output}") from error
 
 
-def find_toolkit() -> Toolkit:
-    torch_cuda_version = torch.version.cuda
-    if torch.version.hip is not None:
-        raise UnusableToolkitError("this torch is for ROCm, which the kernels do not support")
-    if torch_cuda_version is None:
-        raise UnusableToolkitError("the torch used for this build has no CUDA support")
-    nvcc = _find_nvcc()
-    version = _ask(nvcc, r"release (\d+\.\d+)", "--version")[0]
-    major = version.split(".")[0]
-    if major != torch_cuda_version.split(".")[0]:
-        raise UnusableToolkitError(
-            f"{nvcc} is CUDA {version}, but the torch used for this build has CUDA "
-            f"{torch_cuda_version} (to build against your own torch, pass --no-build-isolation)"
-        )
-    # nvcc may be a wrapper script, so its own path says nothing about the toolkit's.
-    home = _ask(nvcc, r"#\$ TOP=(.+)", "--dryrun", "-x", "cu", "-c", os.devnull)[0]
-    flags = []
-    if not os.environ.get("TORCH_CUDA_ARCH_LIST"):
-        offered = _ask(nvcc, r"compute_(\d+)", "--list-gpu-arch")
-        flags = architecture_flags(_wanted_architectures(), set(map(int, offered)))
-    return Toolkit(Path(home).resolve(), int(major), flags)
+def find_toolkits(pass_over: Callable[[object, bool], None]) -> Iterator[Toolkit]:
+    """Yield the one that is named, the machine's own, and then that from PyPI.
 
-
-def architecture_flags(wanted: set[int], offered: set[int]) -> list[str]:
-    """Ask for machine code for all that nvcc can of `wanted`, and PTX for GPUs that are newer."""
-    chosen = sorted(wanted & offered) or [min(offered)]
-    is_ahead_of_nvcc = max(wanted, default=0) > max(offered)
-    ptx = max(offered) if is_ahead_of_nvcc else chosen[-1]
-    flags = [f"-gencode=arch=compute_{number},code=sm_{number}" for number in chosen]
-    return [*flags, f"-gencode=arch=compute_{ptx},code=compute_{ptx}"]
-
-
-def _wanted_architectures() -> set[int]:
-    """Return those that this torch has code for, and those of the GPUs that are present."""
-    # Without a GPU, the public function returns nothing.
-    built = " ".join(torch.cuda.get_arch_list()) or getattr(torch._C, "_cuda_getArchFlags", str)()
-    present = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
-    return {*map(int, re.findall(r"_(\d+)", built or "")), *(10 * a + b for a, b in present)}
-
-
-def _find_nvcc() -> str:
+    `pass_over` hears why one cannot be used, and whether it is the named one.
+    """
     home = os.environ.get("CUDA_HOME") or os.environ.get("CUDA_PATH")
-    if home:
-        nvcc = shutil.which("nvcc", path=Path(home, "bin"))
-    else:
-        nvcc = shutil.which("nvcc") or shutil.which("/usr/local/cuda/bin/nvcc")
-    if nvcc is None:
-        raise UnusableToolkitError(f"nvcc was not found {f'in {home}' if home else 'on PATH'}")
-    return nvcc
+    named = shutil.which("nvcc", path=Path(home, "bin")) if home else None
+    if home and not named:
+        pass_over(f"nvcc was not found in {home}", True)
+    others = map(shutil.which, ("nvcc", "/usr/local/cuda/bin/nvcc", *_nvcc_from_pypi()))
+    for nvcc in dict.fromkeys(filter(None, (named, *others))):
+        toolkit = Toolkit(nvcc, nvcc == named)
+        try:
+            toolkit.check_release()
+        except UnusableToolkitError as error:
+            pass_over(error, toolkit.is_named)
+        else:
+            yield toolkit
 
 
-def _ask(nvcc: str, pattern: str, *arguments: str) -> list[str]:
+def default_architectures(offered: Iterable[int]) -> list[str]:
+    """Code for the oldest GPU of a generation runs on all of it, and PTX on whatever is left."""
+    numbers = sorted(number for number in offered if number >= 50)
+    oldest = sorted({number // 10: number for number in reversed(numbers)}.values())
+    ptx = next((number for number in oldest if number >= 70), None)
+    if ptx is None:
+        raise UnusableToolkitError("nvcc lists no architecture that the kernels support")
+    return [*(_flag(number, "sm") for number in oldest), _flag(ptx, "compute")]
+
+
+def listed_architectures(listed: str) -> list[str]:
+    for name, numbers in _GENERATIONS.items():
+        listed = listed.replace(name, numbers)
+    flags = []
+    for entry in listed.replace(";", " ").split():
+        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)*", entry)
+        if match is None:
+            raise UnusableToolkitError(f"TORCH_CUDA_ARCH_LIST has an unknown entry, {entry!r}")
+        kinds = ("sm", "compute") if match[3] else ("sm",)
+        flags += [_flag(match[1] + match[2], kind) for kind in kinds]
+    return list(dict.fromkeys(flags))
+
+
+def _flag(number: int | str, kind: str) -> str:
+    return f"-gencode=arch=compute_{number},code={kind}_{number}"
+
+
+def _nvcc_from_pypi() -> list[str]:
     try:
-        output = subprocess.check_output([nvcc, *arguments], stderr=subprocess.STDOUT, text=True)
-    except (OSError, subprocess.CalledProcessError) as error:
-        raise UnusableToolkitError(f"{nvcc} does not run: {error}") from error
-    answers = re.findall(pattern, output)
-    if not answers:
-        raise UnusableToolkitError(f"`{nvcc} {arguments[0]}` printed {output!r}")
-    return answers
+        files = importlib.metadata.files("nvidia-cuda-nvcc") or []
+    except importlib.metadata.PackageNotFoundError:
+        return []
+    return [str(file.locate()) for file in files if file.name == "nvcc"]

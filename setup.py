@@ -7,74 +7,95 @@ from glob import glob
 from pathlib import Path
 from typing import Any
 
+import torch
 from setuptools import setup
+from torch.utils.cpp_extension import BuildExtension, CppExtension
 
 ROOT = Path(__file__).resolve().parent
 sys.path.insert(0, str(ROOT))
-from cuda_toolkit import UnusableToolkitError, find_toolkit  # noqa: E402
+from cuda_toolkit import Toolkit, find_toolkits  # noqa: E402
 
 CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"
 if CUDA_SWITCH not in ("0", "1", "auto"):
     sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
 
 
-def give_up_on_cuda(reason: object) -> None:
-    if CUDA_SWITCH == "1":
-        sys.exit(f"TORCH_ROLL_INPLACE_CUDA=1, but the CUDA kernels cannot be built: {reason}")
-    print(f"torch_roll_inplace: building for the CPU only: {reason}", file=sys.stderr)
+def report(message: str, is_fatal_if_required: bool) -> None:
+    if CUDA_SWITCH == "1" and is_fatal_if_required:
+        sys.exit(f"TORCH_ROLL_INPLACE_CUDA=1, but the CUDA kernels cannot be built: {message}")
+    print(f"torch_roll_inplace: {message}", file=sys.stderr)
 
 
-toolkit = None
-if CUDA_SWITCH != "0":
-    try:
-        toolkit = find_toolkit()
-        os.environ["CUDA_HOME"] = str(toolkit.home)
-    except UnusableToolkitError as error:
-        give_up_on_cuda(error)
-
-# This module reads CUDA_HOME when it is imported.
-from torch.utils.cpp_extension import BuildExtension, CppExtension, CUDAExtension  # noqa: E402
+def give_up_on_cuda(reason: str) -> None:
+    report(reason if CUDA_SWITCH == "1" else f"building for the CPU only: {reason}", True)
 
 
-def library(kind: Any, name: str, *sources: str, macros: tuple[str, ...] = ()) -> Any:
+def pass_over(reason: object, is_named: bool) -> None:
+    report(f"a CUDA toolkit is unusable: {reason}", is_named)
+
+
+def usable_toolkits() -> list[Toolkit]:
+    toolkits: list[Toolkit] = []
+    if CUDA_SWITCH == "0":
+        pass
+    elif torch.version.hip is not None:
+        give_up_on_cuda("this torch is for ROCm, which the kernels do not support")
+    elif torch.version.cuda is None:
+        give_up_on_cuda("the torch used for this build has no CUDA support")
+    elif not (toolkits := list(find_toolkits(pass_over))):
+        give_up_on_cuda("no usable nvcc was found")
+    return toolkits
+
+
+def library(name: str, *sources: str, macros: tuple[str, ...] = (), **options: Any) -> Any:
     shared = ("core/*.cpp", "binding/arguments.cpp", "binding/public_ops.cpp")
-    nvcc_flags = ["-O3", "--threads=0", *(toolkit.architecture_flags if toolkit else ())]
-    return kind(
+    return CppExtension(
         f"torch_roll_inplace.{name}",
         sorted(path for pattern in shared + sources for path in glob(f"csrc/{pattern}")),
         depends=glob("csrc/**/*.*h", recursive=True),
         include_dirs=[str(ROOT / "csrc")],
         define_macros=[("TORCH_TARGET_VERSION", "0x020a000000000000"), *((m, 1) for m in macros)],
-        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"], "nvcc": nvcc_flags},
+        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"]},
         py_limited_api=True,
+        **options,
     )
 
 
 class BuildWithOptionalCuda(BuildExtension):
     def run(self) -> None:
-        options = dict(self.__dict__)  # a run changes some, and a failed one leaves them so
-        try:
-            super().run()
-        except Exception as error:
-            if len(self.extensions) == 1:
-                raise
-            give_up_on_cuda(f"the build with CUDA failed: {error}")
-            self.__dict__.update(options)
-            del self.extensions[1:]
-            super().run()
-        if len(self.extensions) == 1:
-            # An earlier build may have left one beside the CPU library.
-            cpu_library = Path(self.get_ext_fullpath(self.extensions[0].name))
-            for stale in cpu_library.parent.glob("_C_cuda*.so"):
-                stale.unlink()
+        self.force = True  # the toolkit or the architectures may differ from the last build's
+        super().run()
+        # An earlier build may have left a CUDA library beside the CPU one.
+        built = [Path(self.get_ext_fullpath(extension.name)) for extension in self.extensions]
+        for stale in set(built[0].parent.glob("_C_cuda*.so")) - set(built):
+            stale.unlink()
+
+    def build_extension(self, extension: Any) -> None:
+        if extension is self.extensions[0]:
+            super().build_extension(extension)
+            return
+        kernels, torch_dirs = Path(self.build_temp, "roll.cu.o"), extension.library_dirs
+        for toolkit in toolkits:
+            try:
+                toolkit.compile(ROOT / "csrc/cuda/roll.cu", kernels, ROOT / "csrc")
+                extension.extra_objects = [str(kernels)]
+                extension.library_dirs = [*torch_dirs, *toolkit.library_dirs()]
+                super().build_extension(extension)
+            except Exception as error:
+                pass_over(error, toolkit.is_named)
+            else:
+                report(f"built the CUDA kernels with {toolkit.nvcc}", False)
+                return
+        give_up_on_cuda("the build with CUDA failed")
+        self.extensions.remove(extension)
 
 
-cpu_binding = ("binding/ops_cpu.cpp", "binding/queries.cpp", "binding/schemas.cpp")
-libraries = [library(CppExtension, "_C", "cpu/*.cpp", *cpu_binding)]
-if toolkit is not None:
-    name = f"_C_cuda{toolkit.major}"
-    sources = ("cuda/*.cu", "binding/ops_cuda.cpp")
-    libraries += [library(CUDAExtension, name, *sources, macros=("USE_CUDA",))]
+cpu_binding = ("binding/ops_cpu.cpp", "binding/plain_memory.cpp", "binding/schemas.cpp")
+libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=["pthread"])]
+if toolkits := usable_toolkits():
+    # With a runtime of its own, the library does not care which CUDA torch was built for.
+    links = ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
+    libraries += [library("_C_cuda", "binding/ops_cuda.cpp", macros=("USE_CUDA",), libraries=links)]
 
 # The libraries use no Python API at all, but free-threaded Python refuses the abi3 tag.
 is_free_threaded = sysconfig.get_config_var("Py_GIL_DISABLED")

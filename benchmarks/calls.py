@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import harness
 import numpy as np
@@ -60,8 +61,8 @@ def each() -> tuple[Call, Call]:
     return partial(tri.roll_each_, x, shifts, 1), gather
 
 
-def array() -> tuple[Call, Call]:
-    x = np.random.default_rng(0).random(SHAPE)
+def array(shape: tuple[int, ...] = SHAPE, step: int = 1) -> tuple[Call, Call]:
+    x = np.random.default_rng(0).random(shape)[::step]
     return partial(tri.roll_, x, 1, 0), partial(np.roll, x, 1, 0)
 
 
@@ -71,10 +72,12 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     "recorded by autograd": partial(recorded, False),
     "that, and its backward": partial(recorded, True),
     "Parameter under no_grad": parameter,
-    "scripted": scripted,
+    **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),
     "fftshift_": fftshift,
     "roll_each_": each,
     "NumPy array": array,
+    "NumPy array, 900x1": partial(array, (900, 1)),
+    "NumPy array, strided": partial(array, (16, 8), -2),
 }
 
 
@@ -87,8 +90,9 @@ def main() -> None:
     for name, make in harness.start(options, CASES).items():
         with torch.enable_grad():
             ours, theirs = make()
-            expected = torch.as_tensor(theirs())
-            harness.require(torch.equal(torch.as_tensor(ours()), expected), name)
+            expected: Any = theirs()
+            actual: Any = ours()
+            harness.require(actual.tolist() == expected.tolist(), name)
             times = harness.seconds({"ours": ours, "theirs": theirs}, options.rounds)
         microseconds = {f"{who} us": time * 1e6 for who, time in times.items()}
         rows.append({"call": name, **microseconds, "ratio": times["ours"] / times["theirs"]})

@@ -1,4 +1,6 @@
 import contextlib
+import importlib
+import inspect
 import itertools
 import os
 import shutil
@@ -80,10 +82,47 @@ def allocations(with_frees=False):
     sizes += [event.nbytes() for event in events if with_frees or event.nbytes() > 0]
 
 
+def allocated_by(step, *arguments, **options):
+    """Check a compiled step against the eager one, and return the bytes that it allocates."""
+    compiled_step = compiled(**options)(step)
+    copies = [[argument.clone() for argument in arguments] for _ in range(2)]
+    with torch.no_grad():
+        compiled_step(*copies[0])
+        with allocations() as sizes:
+            actual = compiled_step(*copies[1])
+        torch.testing.assert_close((actual, copies[1]), (step(*arguments), list(arguments)))
+    return sum(sizes)
+
+
 def peak_bytes(function):
     with allocations(with_frees=True) as sizes:
         function()
     return max(itertools.accumulate(sizes))
+
+
+class Calls(torch.nn.Module):
+    """A function as a module, which the exporters want."""
+
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, *inputs):
+        return self.function(*inputs)
+
+
+def compiled(**options):
+    """Return what converts a function, given example inputs, as `decomposed` does."""
+
+    def convert(function, examples=None):
+        torch.compiler.reset()
+        return torch.compile(function, fullgraph=True, **options)
+
+    return convert
+
+
+def decomposed(function, examples):
+    return torch.export.export(Calls(function), tuple(examples)).run_decompositions().module()
 
 
 def run(*command, check=True, env=None, cwd=None, timeout=900):
@@ -108,6 +147,26 @@ def need(condition, what):
     """Skip the test unless `condition` holds. CI has everything, so there it is a failure."""
     if not condition:
         (pytest.fail if os.environ.get("REQUIRE_TEST_TOOLS") else pytest.skip)(f"needs {what}")
+
+
+def need_torchscript(*names):
+    """torch 2.16 has none of these."""
+    for name in names or ("script",):
+        need(hasattr(torch.jit, name), f"torch.jit.{name}, which torch {torch.__version__} lacks")
+
+
+def need_tracing_onnx_exporter():
+    need_library("onnxruntime")
+    has_it = "dynamo" in inspect.signature(torch.onnx.export).parameters
+    need(has_it, f"torch.onnx.export(dynamo=False), which torch {torch.__version__} lacks")
+
+
+def need_library(name):
+    """Return a third-party module. One may also fail on a name that this torch has removed."""
+    try:
+        return importlib.import_module(name)
+    except (ImportError, AttributeError) as error:
+        need(False, f"{name}, which does not import: {error}")
 
 
 def need_tool(name):

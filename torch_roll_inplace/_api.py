@@ -6,21 +6,26 @@ from typing import Any, SupportsIndex, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.compiler import is_compiling
 from torch.overrides import handle_torch_function, has_torch_function, has_torch_function_unary
 
 from . import _numpy
 from ._arguments import is_reversal, parse_int, parse_ints
 from ._operators import calls
 from ._operators.choose import as_operator, choose
-from ._operators.kinds import ROLL
+from ._operators.rolls import UniformRoll
+from ._torch_private import is_compiling
 
 Array = TypeVar("Array", bound="Tensor | np.ndarray")
 IntOrInts = SupportsIndex | Sequence[SupportsIndex] | np.ndarray
 
 
 def roll_(
-    input: Array, shifts: IntOrInts, dims: IntOrInts | None = None, *, algorithm: str = "auto"
+    input: Array,
+    shifts: IntOrInts,
+    dims: IntOrInts | None = None,
+    *,
+    algorithm: str = "auto",
+    axis: IntOrInts | None = None,
 ) -> Array:
     """Roll `input` in place, as `torch.roll` would roll a copy, and return it.
 
@@ -31,7 +36,10 @@ def roll_(
             shift per dimension rolls every dimension.
         algorithm: ``"auto"`` for the fastest way, or ``"reversal"`` for the 2^n+1 reversal
             algorithm, which uses no scratch memory at all.
+        axis: NumPy's name for `dims`.
     """
+    if axis is not None:
+        dims = _only_one(dims=dims, axis=axis)
     listed = type(shifts) is not int and isinstance(shifts, (tuple, list))
     operands = (input, *shifts) if listed else (input, shifts)  # type: ignore[misc]
     if has_torch_function(operands) and not is_compiling():
@@ -46,12 +54,20 @@ def roll_(
     if way is as_operator:
         calls.capture_roll_(input, shift_list, dim_list or (), algorithm)
     else:
-        way(ROLL, input, shift_list, dim_list, reversal)
+        way(input, UniformRoll(shift_list, dim_list, reversal))
     return input
 
 
-def fftshift_(input: Array, dim: IntOrInts | None = None) -> Array:
+def fftshift_(
+    input: Array,
+    dim: IntOrInts | None = None,
+    *,
+    axes: IntOrInts | None = None,
+    axis: IntOrInts | None = None,
+) -> Array:
     """Do `torch.fft.fftshift` in place, along `dim` or along every dim, and return `input`."""
+    if axes is not None or axis is not None:
+        dim = _only_one(dim=dim, axes=axes, axis=axis)
     if has_torch_function_unary(input) and not is_compiling():
         return _overridden(fftshift_, (input,), input, dim)
     if isinstance(input, Tensor):
@@ -61,8 +77,16 @@ def fftshift_(input: Array, dim: IntOrInts | None = None) -> Array:
     return input
 
 
-def ifftshift_(input: Array, dim: IntOrInts | None = None) -> Array:
+def ifftshift_(
+    input: Array,
+    dim: IntOrInts | None = None,
+    *,
+    axes: IntOrInts | None = None,
+    axis: IntOrInts | None = None,
+) -> Array:
     """Do `torch.fft.ifftshift` in place, along `dim` or along every dim, and return `input`."""
+    if axes is not None or axis is not None:
+        dim = _only_one(dim=dim, axes=axes, axis=axis)
     if has_torch_function_unary(input) and not is_compiling():
         return _overridden(ifftshift_, (input,), input, dim)
     if isinstance(input, Tensor):
@@ -72,7 +96,13 @@ def ifftshift_(input: Array, dim: IntOrInts | None = None) -> Array:
     return input
 
 
-def roll_each_(input: Array, shifts: Tensor | ArrayLike, dim: SupportsIndex) -> Array:
+def roll_each_(
+    input: Array,
+    shifts: Tensor | ArrayLike,
+    dim: SupportsIndex | None = None,
+    *,
+    axis: SupportsIndex | None = None,
+) -> Array:
     """Roll each 1-D slice of `input` along `dim` by its own amount, in place, and return `input`.
 
     Args:
@@ -81,7 +111,10 @@ def roll_each_(input: Array, shifts: Tensor | ArrayLike, dim: SupportsIndex) -> 
             (B, C, T) and ``dim=-1``, (B, 1) shifts each example. A tensor needs a tensor on its
             own device. An array also takes an array or a list.
         dim: the dim to roll along.
+        axis: NumPy's name for `dim`. One of the two is required.
     """
+    if dim is None or axis is not None:
+        dim = _only_one(dim=dim, axis=axis)
     if has_torch_function((input, shifts)) and not is_compiling():
         return _overridden(roll_each_, (input, shifts), input, shifts, dim)
     if not isinstance(input, Tensor):
@@ -91,6 +124,13 @@ def roll_each_(input: Array, shifts: Tensor | ArrayLike, dim: SupportsIndex) -> 
     else:
         raise TypeError(f"shifts must be a Tensor, not {type(shifts).__name__}")
     return input
+
+
+def _only_one(**spellings: Any) -> Any:
+    given = [value for value in spellings.values() if value is not None]
+    if len(given) != 1:
+        raise TypeError(f"pass exactly one of {' and '.join(spellings)}")
+    return given[0]
 
 
 def _parse_dim(dim: IntOrInts | None) -> Sequence[int] | None:

@@ -3,6 +3,7 @@
 Tensors that have memory are checked by csrc/binding/arguments.cpp instead.
 """
 
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +37,7 @@ def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
         return items
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
-    keep = traceable and torch.jit.is_tracing()
+    keep = traceable and not torch.compiler.is_dynamo_compiling() and _torch_private.is_tracing()
     return [item if keep and _is_integer_tensor(item) else parse_int(item, name) for item in items]
 
 
@@ -53,17 +54,27 @@ def parse_int(value: Any, name: str) -> Any:
         if value.numel() != 1 or not _is_integer_tensor(value):
             raise TypeError(
                 f"{name} must be made of ints, not a {value.dtype} tensor of shape "
-                f"{tuple(value.shape)}"
+                f"{tuple(value.shape)}{_advice(value, name)}"
             )
         value = value.item()  # symbolic under torch.compile
         return parse_int(int(value) if isinstance(value, bool) else value, name)
     try:
         index = value if type(value) is int else operator.index(value)
     except TypeError:
-        raise TypeError(f"{name} must be made of ints, not {type(value).__name__}") from None
-    if not torch.compiler.is_compiling() and not _INT64_MIN <= index <= _INT64_MAX:
+        kind = f"{type(value).__name__}{_advice(value, name)}"
+        raise TypeError(f"{name} must be made of ints, not {kind}") from None
+    if not torch.compiler.is_dynamo_compiling() and not _INT64_MIN <= index <= _INT64_MAX:
         raise ValueError(f"Overflow: {name} must fit in 64 bits, but got {index}")
     return index
+
+
+def _advice(value: Any, name: str) -> str:
+    if name != "shifts" or math.prod(getattr(value, "shape", ())) < 2:
+        return ""
+    return (
+        ". To roll each slice along one dim by its own shift, use roll_each_(input, shifts, dim). "
+        "For one shift for each of several dims, pass shifts.tolist()."
+    )
 
 
 def is_reversal(algorithm: str) -> bool:
@@ -142,6 +153,22 @@ def check_no_self_overlap(tensor: Tensor) -> None:
         )
 
 
+def check_storage(tensor: Tensor) -> None:
+    """Tensors whose storage was freed keep their sizes, as under FSDP."""
+    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    needed = (tensor.storage_offset() + reach + 1) * tensor.itemsize
+    available = tensor.untyped_storage().nbytes()
+    if tensor.numel() > 0 and available < needed:
+        raise RuntimeError(f"the tensor spans {needed} bytes but its storage has {available}")
+
+
+def share_storage(a: Tensor, b: Tensor) -> bool:
+    try:
+        return a.untyped_storage() is b.untyped_storage()
+    except RuntimeError:  # a sparse tensor, or a wrapper of torch.func
+        return False
+
+
 def check_line_shifts(input: Tensor, shifts: Tensor, dim: int) -> None:
     """Check the `shifts` of `roll_each_`, for a non-negative `dim`."""
     check_layout(shifts)
@@ -153,7 +180,7 @@ def check_line_shifts(input: Tensor, shifts: Tensor, dim: int) -> None:
         )
     check_shifts_broadcast(input.shape, shifts.shape, dim)
     if (
-        _torch_private.share_storage(input, shifts)
+        share_storage(input, shifts)
         and not (_is_symbolic(input) or _is_symbolic(shifts))
         and _library.may_overlap(input, shifts)
     ):

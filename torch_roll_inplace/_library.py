@@ -1,17 +1,27 @@
 """Loads the native libraries and wraps their few plain C functions."""
 
+import builtins
 import ctypes
 import functools
 import os
-from collections.abc import Iterable
+import struct
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NoReturn
 
+import numpy as np
 import torch
 
 _PACKAGE = Path(__file__).resolve().parent
 _HOW_TO_BUILD = (
     "Build it with `pip install .` in the source tree, or `pip install -e .` to import it "
     "from there."
+)
+# Both installers would otherwise keep, or fetch from their cache, the build that they have.
+_HOW_TO_REBUILD = (
+    "rebuild from SOURCE, the checkout or git URL, with TORCH_ROLL_INPLACE_CUDA=1 set: "
+    "`pip install --force-reinstall --no-deps --no-cache-dir SOURCE` or "
+    "`uv pip install --reinstall --no-deps --no-cache SOURCE`."
 )
 
 
@@ -50,82 +60,104 @@ def _load_cpu() -> ctypes.CDLL:
 
 
 def _load_cuda() -> ctypes.CDLL | str:
-    """Load the CUDA library that matches torch, or return the reason why not."""
+    """Load the CUDA library, or return the reason why not."""
+    found = _find("_C_cuda.*so")
     if torch.version.hip is not None:
         return "this torch is for ROCm, and the package has no kernels for AMD GPUs"
-    built = {path.name.removeprefix("_C_cuda").split(".")[0]: path for path in _find("_C_cuda*.so")}
-    if not built:
+    if not found:
         return "the package was built without CUDA"
-    running = (torch.version.cuda or "").split(".")[0]
-    if running not in built:
-        has = f"CUDA {torch.version.cuda}" if running else "no CUDA"
-        return f"the package was built for CUDA {', '.join(built)}, but this torch has {has}"
+    if torch.version.cuda is None:
+        return "this torch has no CUDA"
     try:
-        torch.ops.load_library(str(built[running]))
+        torch.ops.load_library(str(found[-1]))
     except OSError as error:
         return f"its CUDA library does not load: {error.__cause__ or error}"
-    return ctypes.CDLL(str(built[running]))
+    library = ctypes.CDLL(str(found[-1]))
+    library.torch_roll_inplace_why_no_code.restype = ctypes.c_char_p
+    return library
+
+
+def _function(name: str, result: type) -> Any:
+    function = getattr(_native, f"torch_roll_inplace_{name}")
+    function.restype = result
+    return function
 
 
 _native = _load_cpu()
-_native.torch_roll_inplace_vector_path.restype = ctypes.c_char_p
-_native.torch_roll_inplace_owns_tensor_method.restype = ctypes.c_bool
-_native.torch_roll_inplace_may_overlap_itself.restype = ctypes.c_bool
-_native.torch_roll_inplace_may_overlap.restype = ctypes.c_bool
+_may_overlap_itself = _function("may_overlap_itself", ctypes.c_bool)
+_may_overlap = _function("may_overlap", ctypes.c_bool)
+_roll_array = _function("roll_array", ctypes.c_char_p)
+_roll_array_lines = _function("roll_array_lines", ctypes.c_char_p)
 
 _cuda = _load_cuda()
 WHY_NO_CUDA = _cuda if isinstance(_cuda, str) else None
-VECTOR_PATH: str = _native.torch_roll_inplace_vector_path().decode()
-OWNS_ATEN_ROLL: bool = _native.torch_roll_inplace_owns_tensor_method()
+VECTOR_PATH: str = _function("vector_path", ctypes.c_char_p)().decode()
+OWNS_ATEN_ROLL: bool = _function("owns_tensor_method", ctypes.c_bool)()
 
 
 @functools.cache
 def has_kernels(device: torch.device) -> bool:
-    if device.type != "cuda" or isinstance(_cuda, str):
-        return device.type == "cpu"
-    if not torch.cuda.is_available():  # the tensor is fake
-        return True
-    _cuda.torch_roll_inplace_has_code.restype = ctypes.c_bool
-    with torch.cuda.device(device):
-        return bool(_cuda.torch_roll_inplace_has_code())
+    return device.type == "cpu" or (device.type == "cuda" and _why_no_code(device) is None)
 
 
 def why_no_kernels(device: torch.device) -> str:
     """Return the cause and the remedy, for a device that `has_kernels` denies."""
     if device.type != "cuda":
-        return (
-            "it has kernels for CPU and CUDA only. "
-            "Use one of those devices to save memory, or torch.roll to avoid this warning."
-        )
+        return "it has kernels for CPU and CUDA only. Use torch.roll to avoid this warning."
     if torch.version.hip is not None:
         return f"{WHY_NO_CUDA}. No reinstall changes that. Use torch.roll to avoid this warning."
     if WHY_NO_CUDA:
-        return (
-            f"{WHY_NO_CUDA}. To roll in place, reinstall with TORCH_ROLL_INPLACE_CUDA=1 and "
-            "--no-build-isolation, using an nvcc that matches torch.version.cuda."
-        )
+        return f"{WHY_NO_CUDA}. To get the kernels, {_HOW_TO_REBUILD}"
     capability = ".".join(map(str, torch.cuda.get_device_capability(device)))
     return (
-        f"it was built without code for {device}. To roll in place, reinstall it on this machine, "
-        f"or with {capability} in TORCH_CUDA_ARCH_LIST."
+        f"{_why_no_code(device)}. To get the kernels, put {capability} in TORCH_CUDA_ARCH_LIST. "
+        "For a driver before the 580 series, or a GPU before capability 7.5, also set CUDA_HOME "
+        f"to a CUDA 12 toolkit. Then {_HOW_TO_REBUILD}"
     )
 
 
-def may_overlap_itself(width: int, sizes: Iterable[int], byte_strides: Iterable[int]) -> bool:
-    return bool(_native.torch_roll_inplace_may_overlap_itself(_layout(width, sizes, byte_strides)))
+def _why_no_code(device: torch.device) -> str | None:
+    if isinstance(_cuda, str):
+        return _cuda
+    if not torch.cuda.is_available():  # the tensor is fake
+        return None
+    with torch.cuda.device(device):
+        reason = _cuda.torch_roll_inplace_why_no_code(torch.cuda.current_device())
+    return reason and str(reason.decode())
+
+
+def may_overlap_itself(width: int, sizes: Sequence[int], byte_strides: Sequence[int]) -> bool:
+    return bool(_may_overlap_itself(_pack(width, len(sizes), *sizes, *byte_strides)))
 
 
 def may_overlap(a: torch.Tensor, b: torch.Tensor) -> bool:
     """Whether two views of one storage share a byte."""
-    layouts = [_layout(t.itemsize, t.shape, byte_strides(t)) for t in (a, b)]
+    views = [n for t in (a, b) for n in (t.itemsize, t.dim(), *t.shape, *byte_strides(t))]
     distance = int(b.storage_offset()) * b.itemsize - int(a.storage_offset()) * a.itemsize
-    return bool(_native.torch_roll_inplace_may_overlap(*layouts, ctypes.c_int64(distance)))
+    return bool(_may_overlap(_pack(*views, distance)))
 
 
 def byte_strides(tensor: torch.Tensor) -> list[int]:
     return [stride * tensor.itemsize for stride in tensor.stride()]
 
 
-def _layout(width: int, sizes: Iterable[int], strides: Iterable[int]) -> object:
-    dims = [value for dim in zip(sizes, strides, strict=True) for value in dim]
-    return (ctypes.c_int64 * (2 + len(dims)))(width, len(dims) // 2, *dims)
+def roll_array(
+    array: Sequence[int], shifts: Sequence[int], dims: Sequence[int], reversal: bool
+) -> None:
+    if error := _roll_array(_pack(*array, len(shifts), *shifts, len(dims), *dims, reversal)):
+        _raise(error)
+
+
+def roll_array_lines(array: Sequence[int], shifts: np.ndarray, dim: int, negate: bool) -> None:
+    stored = (shifts.ctypes.data, shifts.ndim, *shifts.strides, shifts.dtype.kind == "i")
+    if error := _roll_array_lines(_pack(*array, *stored, dim, negate)):
+        _raise(error)
+
+
+def _pack(*numbers: int) -> bytes:
+    return struct.pack(f"{len(numbers)}q", *numbers)
+
+
+def _raise(error: bytes) -> NoReturn:
+    kind, _, message = error.decode().partition(":")
+    raise getattr(builtins, kind)(message)

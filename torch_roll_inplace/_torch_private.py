@@ -1,162 +1,293 @@
-"""Every use of a private torch API, so that a torch upgrade has one file to check."""
+"""Every private or deprecated torch name that the package uses.
+
+Each is looked up by its spelling, so a torch that lacks one loses only the route that needs it.
+"""
 
 import contextlib
 import functools
+import pkgutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._subclasses.fake_tensor import FakeTensor
-from torch._subclasses.functional_tensor import FunctionalTensor
 from torch.autograd import forward_ad
-from torch.jit._builtins import _register_builtin
+from torch.compiler import is_dynamo_compiling
 
-functorch_is_active: Callable[[], bool] = torch._C._are_functorch_transforms_active
-is_functorch_wrapper: Callable[[Tensor], bool] = _functorch.is_functorch_wrapped_tensor
-dispatch_modes_of_thread: Callable[[], int] = torch._C._len_torch_dispatch_stack
-is_pre_dispatch: Callable[[], bool] = functools.partial(
-    torch._C._dispatch_tls_is_dispatch_key_included, torch._C.DispatchKey.PreDispatch
+
+def _find(name: str) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        return None
+
+
+def _refusal(name: str, route: str) -> Callable[..., NoReturn]:
+    def refuse(*args: Any, **kwargs: Any) -> NoReturn:
+        raise RuntimeError(
+            f"torch_roll_inplace cannot roll in place {route} on torch {torch.__version__}, which "
+            f"lacks {name.replace(':', '.')}. Update torch_roll_inplace, or use torch.roll there."
+        )
+
+    return refuse
+
+
+def _need(name: str, route: str) -> Any:
+    return _find(name) or _refusal(name, route)
+
+
+# Who is watching. One that we cannot ask about must not see bytes move behind its back, so the
+# native operators get a kernel that refuses at its dispatch key.
+REFUSALS_BY_KEY: dict[str, Callable[..., NoReturn]] = {}
+
+
+def _question(name: str, key: str, route: str) -> Any:
+    if found := _find(name):
+        return found
+    REFUSALS_BY_KEY[key] = _refusal(name, route)
+    return lambda *args: False
+
+
+_FUNC = "under torch.func"
+functorch_is_active: Callable[[], bool] = _question(
+    "torch._C:_are_functorch_transforms_active", "FuncTorchDynamicLayerFrontMode", _FUNC
 )
-is_tracing: Callable[[], bool] = torch._C._is_tracing
-share_storage: Callable[[Tensor, Tensor], bool] = torch._C._is_alias_of  # type: ignore[attr-defined]
-increment_versions: Callable[[tuple[Tensor, ...]], None] = torch._C._increment_version
+dispatch_modes_of_thread: Callable[[], int] = _question(
+    "torch._C:_len_torch_dispatch_stack", "Python", "under a dispatch mode"
+)
 # The wrappers of `is_grads_batched` and of C++ functionalization, which know only built-in ops.
-is_legacy_batched: Callable[[Tensor], bool] = _functorch.is_legacy_batchedtensor
-is_functional: Callable[[Tensor], bool] = torch._is_functional_tensor
+is_legacy_batched: Callable[[Tensor], bool] = _question(
+    "torch._C:_functorch.is_legacy_batchedtensor", "Batched", "with is_grads_batched"
+)
+is_functional: Callable[[Tensor], bool] = _question(
+    "torch:_is_functional_tensor", "Functionalize", "under functionalization"
+)
+is_pre_dispatch: Callable[[], bool] = functools.partial(
+    _question("torch._C:_dispatch_tls_is_dispatch_key_included", "PreDispatch", "in an export"),
+    _find("torch._C:DispatchKey.PreDispatch") or "PreDispatch",
+)
+_EMPTY = torch.empty(0, device="cpu")  # whose sizes are tensors to the tracer
+is_tracing: Callable[[], bool] = _find("torch._C:_is_tracing") or (
+    lambda: isinstance(_EMPTY.numel(), Tensor)
+)
+_FAKE_CLASSES = (
+    _find("torch._subclasses.fake_tensor:FakeTensor"),
+    _find("torch._subclasses.functional_tensor:FunctionalTensor"),
+)
+_PLAIN_DISPATCH = Tensor.__torch_dispatch__
 
-# Dynamo's graphs enter a dual level without telling `forward_ad`.
+
+def intercepts(tensor: Tensor) -> bool:
+    """Whether the class of `tensor` sees each operator that is called on it."""
+    return type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH
+
+
+def is_fake(tensor: Tensor) -> bool:
+    return intercepts(tensor) if None in _FAKE_CLASSES else isinstance(tensor, _FAKE_CLASSES)
+
+
+# Some flags are shared by all threads, so these also ask what this thread is doing.
+_onnx_flag = _find("torch.onnx:is_in_onnx_export") or (lambda: True)
+_EXPORTERS = ("torch.export.", "torch._export.")
+
+
+def is_compiling() -> bool:
+    return is_dynamo_compiling() or (
+        torch.compiler.is_compiling() and _is_called_from("torch._dynamo.convert", *_EXPORTERS)
+    )
+
+
+def is_exporting() -> bool:
+    return torch.compiler.is_exporting() and _is_called_from(*_EXPORTERS)
+
+
+def is_exporting_to_onnx() -> bool:
+    return _onnx_flag() and _is_called_from("torch.onnx.")
+
+
+def _is_called_from(*modules: str) -> bool:
+    frame: Any = sys._getframe()
+    while frame and not str(frame.f_globals.get("__name__")).startswith(modules):
+        frame = frame.f_back
+    return frame is not None
+
+
+# Autograd and the dispatcher.
+_call_boxed = _find("torch._C:_dispatch_call_boxed")
+_below_autograd = _need("torch._C:_AutoDispatchBelowAutograd", "when compiled or watched")
+_creation_of_view = _find("torch._C:_autograd._get_creation_meta")
+_ORDINARY_VIEW = _find("torch._C:_autograd.CreationMeta.DEFAULT")
 _graph_with_dual_level_exists = False
 
 
-def forward_ad_is_active() -> bool:
-    return forward_ad._current_level >= 0
+def without_python_overhead(op: Any) -> Callable[..., None]:
+    """Return `op` as a function that does not look for `__torch_function__` overrides."""
+    handle = getattr(op, "_handle", None)
+    return functools.partial(_call_boxed, handle) if _call_boxed and handle else op  # type: ignore[no-any-return]
 
 
-def may_have_tangent(tensor: Tensor) -> bool:
-    return forward_ad._current_level >= 0 or (
-        _graph_with_dual_level_exists and forward_ad.unpack_dual(tensor, level=0)[1] is not None
+def call_below_autograd(function: Callable[[Tensor], Tensor], input: Tensor) -> Tensor:
+    with _below_autograd():
+        return function(input)
+
+
+def _copy_onto_themselves(tensors: tuple[Tensor, ...]) -> None:
+    for tensor in map(Tensor.detach, tensors):
+        tensor.copy_(tensor)
+
+
+increment_versions: Callable[[tuple[Tensor, ...]], None] = (
+    _find("torch._C:_increment_version") or _copy_onto_themselves
+)
+
+
+def base_of(view: Tensor) -> Tensor | None:
+    base = getattr(view, "_base", None)
+    return getattr(view, "_inference_mode_base", None) if base is None else base
+
+
+def may_be_protected_view(tensor: Tensor) -> bool:
+    """Whether autograd may refuse to rewrite the history of `tensor`, because it is a view."""
+    base = getattr(tensor, "_base", tensor)
+    return base is not None and (
+        base is tensor
+        or base.is_leaf
+        or not _creation_of_view
+        or _creation_of_view(tensor) != _ORDINARY_VIEW
     )
+
+
+def forward_ad_may_be_active() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def note_dual_level_in_graph() -> None:
     global _graph_with_dual_level_exists
-    _graph_with_dual_level_exists |= forward_ad_is_active()
+    _graph_with_dual_level_exists |= forward_ad_may_be_active()
 
 
-def without_python_overhead(op: torch._ops.OpOverload) -> Callable[..., None]:
-    """Return `op` as a function that does not look for `__torch_function__` overrides."""
-    return functools.partial(torch._C._dispatch_call_boxed, op._handle)
+def may_have_tangent(tensor: Tensor) -> bool:
+    if _graph_with_dual_level_exists:  # Dynamo's graphs enter one without telling `forward_ad`
+        with contextlib.suppress(RuntimeError):  # a layout that has no tangents
+            if forward_ad.unpack_dual(tensor, level=0).tangent is not None:
+                return True
+    return getattr(forward_ad, "_current_level", 0) >= 0
 
 
-def call_below_autograd(op: Callable[..., Tensor], *args: object) -> Tensor:
-    with torch._C._AutoDispatchBelowAutograd():
-        return op(*args)
+def may_have_hooks(module: torch.nn.Module) -> bool:
+    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+    return any(vars(module).get(kind, True) for kind in kinds)
 
 
-def is_functionalizing() -> bool:
-    return _functorch.TransformType.Functionalize in _transforms()
+# torch.func.
+_interpreters = _need("torch._C:_functorch.get_interpreter_stack", _FUNC)
+_is_wrapper = _need("torch._C:_functorch.is_functorch_wrapped_tensor", _FUNC)
+_unwrapped = _need("torch._C:_functorch.get_unwrapped", _FUNC)
 
 
-def grad_transform_is_active() -> bool:
-    return any(kind != _functorch.TransformType.Vmap for kind in _transforms())
-
-
-def _transforms() -> list[object]:
-    return [interpreter.key() for interpreter in _functorch.get_interpreter_stack() or ()]
+def active_transforms() -> set[str]:
+    """Return some of "Vmap", "Grad", "Jvp" and "Functionalize"."""
+    return {level.key().name for level in _interpreters() or ()} if functorch_is_active() else set()
 
 
 def tensor_at_each_level(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
-    if is_functorch_wrapper(tensor):
-        yield from tensor_at_each_level(_functorch.get_unwrapped(tensor))
+    if _is_wrapper(tensor):
+        yield from tensor_at_each_level(_unwrapped(tensor))
 
 
-def is_fake(tensor: Tensor) -> bool:
-    return isinstance(tensor, (FakeTensor, FunctionalTensor))
+# Views under functionalization.
+_views_of = _find("torch._C:_functionalization.get_view_meta_sequence")
+_replay_views = _find("torch._C:_functionalization.apply_view_meta_sequence")
+_UNFOLD = _find("torch._C:_functionalization.unfold_ViewMeta")
+CAN_SEE_VIEWS = (
+    all((_views_of, _replay_views, hasattr(_UNFOLD, "as_tuple"), _FAKE_CLASSES[1]))
+    and "Functionalize" not in REFUSALS_BY_KEY
+)
 
 
 def view_steps(tensor: Tensor) -> list[Any]:
     """Return the views that lead to a tensor under functionalization, and none for any other."""
-    inner = tensor.elem if isinstance(tensor, FunctionalTensor) else tensor
-    with contextlib.suppress(AttributeError):
-        if is_functional(inner):
-            return list(torch._C._functionalization.get_view_meta_sequence(inner))
-    return []
+    inner = tensor.elem if isinstance(tensor, _FAKE_CLASSES[1]) else tensor
+    return list(_views_of(inner)) if is_functional(inner) else []
 
 
 def replay_views(base: Tensor, steps: Sequence[Any]) -> Tensor:
-    view: Tensor = torch._C._functionalization.apply_view_meta_sequence(base, list(steps))
+    view: Tensor = _replay_views(base, list(steps))
     return view
 
 
 def unfold_arguments(step: Any) -> tuple[int, int, int] | None:
     """Return the dim, size and stride of the windows, if `step` is an `unfold`."""
-    return step.as_tuple()[-3:] if type(step).__name__ == "unfold_ViewMeta" else None
+    return step.as_tuple()[-3:] if isinstance(step, _UNFOLD) else None
 
 
-def functional_base(view: Tensor) -> Tensor | None:
-    return getattr(view, "_inference_mode_base", None) if view._base is None else view._base
+# TorchScript, its tracer, and the ONNX exporter that is built on them.
+_TRACE = "in a trace"
+script = _need("torch.jit:script", _TRACE)
+_tracer = _need("torch._C:_get_tracing_state", _TRACE)
+_set_tracer = _need("torch._C:_set_tracing_state", _TRACE)
+_traced_value = _need("torch._C:_get_value_trace", _TRACE)
+_set_traced_value = _need("torch._C:_set_value_trace", _TRACE)
+register_onnx_symbolic = _find("torch.onnx:register_custom_op_symbolic")
 
 
-def is_protected_view(tensor: Tensor) -> bool:
-    """Whether `tensor` is a view whose history autograd refuses to rewrite."""
-    base = tensor._base
-    if base is None:
-        return False
-    autograd = torch._C._autograd
-    creation = autograd._get_creation_meta(tensor)
-    return base.is_leaf or creation != autograd.CreationMeta.DEFAULT
-
-
-def script_as_operator(function: Callable[..., object], operator: str) -> None:
+def script_as_operator(function: Any, operator: str) -> None:
     """Make TorchScript compile calls to `function` as calls to `operator`."""
-    _register_builtin(function, operator)
-
-
-def has_hooks(module: torch.nn.Module) -> bool:
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-    )
+    name = "torch.jit._builtins:_register_builtin"
+    if register := _find(name):
+        register(function, operator)
+    else:
+        function.__prepare_scriptable__ = _refusal(name, "in scripted code")
 
 
 def trace_as(tensor: Tensor, other: Tensor) -> None:
-    """Have the TorchScript tracer read `other` wherever `tensor` is used from now on."""
-    torch._C._set_value_trace(tensor, torch._C._get_value_trace(other))  # type: ignore[attr-defined]
+    """Have the tracer read `other` wherever `tensor` is used from now on."""
+    _set_traced_value(tensor, _traced_value(other))
 
 
 @contextlib.contextmanager
 def tracing_paused() -> Iterator[None]:
-    state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
-    try:
+    with contextlib.ExitStack() as stack:
+        if is_tracing():
+            state = _tracer()
+            _set_tracer(None)
+            stack.callback(_set_tracer, state)
         yield
-    finally:
-        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
-def add_to_compile_cache_key(name: str, key: str) -> None:
-    try:
-        from torch._inductor import config
+def onnx_symbolic(operator: str, opset: int) -> Any:
+    """Return the function that exports `operator` at present, if that can be found out."""
+    name = "torch.onnx._internal.torchscript_exporter.registration:registry.get_function_group"
+    group = (_find(name) or (lambda _: None))(operator)
+    return group and group.get(opset)
 
-        keys = config.unsafe_marked_cacheable_functions
-        if keys.get(name) != key:
-            config.unsafe_marked_cacheable_functions = {**keys, name: key}
-    except (ImportError, AttributeError):
-        # Second best, because this tag also names the profiles of dynamic shapes.
+
+# Inductor. Without any of these, compiled rolls keep their copies.
+def extend_compile_cache_key(key_of: Callable[[Any], str | None], key: str) -> None:
+    """Add `key_of(module)` to the cache key of each graph, or failing that, `key` to all."""
+    details = _find("torch._inductor.codecache:FxGraphHashDetails")
+    if details is None:
         if key not in torch.compiler.config.cache_key_tag:
             torch.compiler.config.cache_key_tag += key
+    elif getattr(details.__init__, "key_of", None) is not key_of:
+        initialise = details.__init__
+
+        @functools.wraps(initialise)
+        def extended(self: Any, gm: Any, *args: Any, **kwargs: Any) -> None:
+            initialise(self, gm, *args, **kwargs)
+            if addition := key_of(gm):
+                self.torch_roll_inplace = addition
+
+        extended.key_of = key_of  # type: ignore[attr-defined]
+        details.__init__ = extended
 
 
 def is_alias_of_input(output: torch.fx.Node, value: torch.fx.Node, input: torch.fx.Node) -> bool:
     """Whether the caller is known to get a view of `input` wherever the graph returns `value`."""
     with contextlib.suppress(AttributeError, IndexError, KeyError, ValueError):
-        context: Any = torch._guards.TracingContext.try_get()
+        context = _find("torch._guards:TracingContext").try_get()
         values: Any = output.args[0]
         inputs = output.graph.find_nodes(op="placeholder")
         described = [d for v, d in zip(values, output.meta["desc"], strict=True) if v is value]
@@ -170,37 +301,65 @@ def is_alias_of_input(output: torch.fx.Node, value: torch.fx.Node, input: torch.
     return False
 
 
-def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Iterable[Any]) -> None:
-    """Run `graph_pass`, which emits the mutating `ops`, where Inductor first allows mutation.
+def may_mutate(op: Any) -> bool:
+    return bool(getattr(getattr(op, "_schema", None), "is_mutable", True))
 
-    If this torch lacks any part of that, leave Inductor as it is.
-    """
+
+def is_known_true(condition: Any) -> bool:
+    """Whether a symbolic condition holds for all sizes. Asking adds no guard."""
+    if isinstance(condition, bool):
+        return condition
+    ask = _find("torch.fx.experimental.symbolic_shapes:statically_known_true")
+    return bool(ask and ask(condition))
+
+
+def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Collection[Any]) -> None:
+    """Run `graph_pass`, which emits the mutating `ops`, where Inductor first allows mutation."""
     if "torch._inductor.compile_fx" not in sys.modules:
         return
-    with contextlib.suppress(ImportError, AttributeError, TypeError):
-        from torch._inductor import graph, lowering, virtualized
-        from torch._inductor.fx_passes import post_grad
+    reinplace = _find("torch._inductor.fx_passes.post_grad:reinplace_inplaceable_ops")
+    if reinplace is None or getattr(reinplace, "preceded_by", None) is graph_pass:
+        return
+    parts = (
+        _find("torch._inductor.graph:GraphLowering.mark_buffer_mutated"),
+        _find("torch._inductor.virtualized:V"),
+        _find("torch._inductor.lowering:make_fallback"),
+        _find("torch._inductor.lowering:constrain_to_fake_tensors"),
+        _find("torch._inductor.lowering:lowerings"),
+    )
+    if any(part is None for part in parts):
+        return
+    realize_readers, current, make_fallback, keep_strides, lowerings = parts
 
-        reinplace = post_grad.reinplace_inplaceable_ops
-        if getattr(reinplace, "preceded_by", None) is graph_pass:
-            return
-        realize_readers = graph.GraphLowering.mark_buffer_mutated
+    def lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
+        # Inductor does this only after it has scheduled the call, so they would read too late.
+        input.realize()
+        realize_readers(current.graph, input.get_name())
+        return as_extern_call(input, *args, **kwargs)
 
-        def lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
-            # Inductor does this only after it has scheduled the call, so they would read too late.
-            input.realize()
-            realize_readers(virtualized.V.graph, input.get_name())
-            return as_extern_call(input, *args, **kwargs)
+    @functools.wraps(reinplace)
+    def both(*args: Any, **kwargs: Any) -> Any:
+        for graph in (arg for arg in args if isinstance(arg, torch.fx.Graph)):
+            graph_pass(graph)
+            if any(node.target in ops for node in graph.nodes):
+                _update_fake_values(graph, args[0])
+        return reinplace(*args, **kwargs)
 
+    with contextlib.suppress(TypeError):  # a changed signature
         for op in ops:
-            lowering.make_fallback(op, lowering.constrain_to_fake_tensors, warn=False)
-            lowering.lowerings[op] = functools.partial(lower, lowering.lowerings[op])
-
-        @functools.wraps(reinplace)
-        def both(*args: Any, **kwargs: Any) -> Any:
-            for fx_graph in (arg for arg in args if isinstance(arg, torch.fx.Graph)):
-                graph_pass(fx_graph)
-            return reinplace(*args, **kwargs)
-
+            make_fallback(op, keep_strides, warn=False)
+            lowerings[op] = functools.partial(lower, lowerings[op])
         both.preceded_by = graph_pass  # type: ignore[attr-defined]
-        post_grad.reinplace_inplaceable_ops = both
+        sys.modules["torch._inductor.fx_passes.post_grad"].reinplace_inplaceable_ops = both  # type: ignore[attr-defined]
+
+
+def _update_fake_values(graph: torch.fx.Graph, updater: Any) -> None:
+    """Inductor raises if a fused op gets another input. Ours have the same values, so skip those."""
+    fused = {n: n.target for n in graph.nodes if hasattr(n.target, "_inductor_lowering_function")}
+    if fused and all(hasattr(updater, name) for name in ("processed_hashes", "hash_node")):
+        for node in fused:
+            node.target = print  # which the updater does not run
+        updater.incremental_update()
+        for node, target in fused.items():
+            node.target = target
+            updater.processed_hashes.add(updater.hash_node(node))

@@ -16,17 +16,6 @@ template <typename Error = std::runtime_error, typename... Parts>
   throw Error(message.str());
 }
 
-void check_no_self_overlap(const View& view) {
-  const Overlap overlap = self_overlap(view);
-  if (overlap != Overlap::kNo) {
-    fail(
-        "unsupported operation: more than one element of the written-to "
-        "tensor ",
-        overlap == Overlap::kYes ? "refers" : "may refer",
-        " to a single memory location. Clone it before rolling it in place.");
-  }
-}
-
 // Tensors whose storage was freed keep their sizes, as under FSDP.
 void check_storage(const Tensor& tensor, const View& view) {
   int64_t needed = (tensor.storage_offset() + 1) * view.width;
@@ -59,6 +48,18 @@ ShiftType shift_type_of(const Tensor& shifts) {
   }
 }
 
+// As Python prints a tuple.
+std::string shape_of(const View& view, int64_t without = -1) {
+  std::string text;
+  int count = 0;
+  for (size_t d = 0; d < view.dims.size(); ++d) {
+    if (static_cast<int64_t>(d) != without) {
+      text += (count++ > 0 ? ", " : "") + std::to_string(view.dims[d].size);
+    }
+  }
+  return "(" + text + (count == 1 ? ",)" : ")");
+}
+
 // One stride for each dim of `view`, 0 where `shifts` is broadcast.
 Ints broadcast_strides(const View& shifts, const View& view, int64_t dim) {
   Ints strides(view.dims.size(), 0);
@@ -66,7 +67,13 @@ Ints broadcast_strides(const View& shifts, const View& view, int64_t dim) {
   for (auto own = shifts.dims.rbegin(); own != shifts.dims.rend(); ++own) {
     d -= d - 1 == dim ? 2 : 1;
     if (d < 0 || (own->size != 1 && own->size != view.dims[d].size)) {
-      fail("shifts must broadcast to the input's shape without dim ", dim);
+      fail(
+          "shifts must broadcast to the input's shape without dim ",
+          dim,
+          ", which is ",
+          shape_of(view, dim),
+          ", but has shape ",
+          shape_of(shifts));
     }
     strides[d] = own->size == 1 ? 0 : own->stride;
   }
@@ -98,6 +105,17 @@ int64_t wrap_dim(int64_t dim, int64_t ndim) {
         ")");
   }
   return dim < 0 ? dim + ndim : dim;
+}
+
+void check_no_self_overlap(const View& view) {
+  const Overlap overlap = self_overlap(view);
+  if (overlap != Overlap::kNo) {
+    fail(
+        "unsupported operation: more than one element of the written-to "
+        "tensor ",
+        overlap == Overlap::kYes ? "refers" : "may refer",
+        " to a single memory location. Clone it before rolling it in place.");
+  }
 }
 
 View view_of(const Tensor& tensor) {

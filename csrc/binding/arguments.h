@@ -23,6 +23,8 @@ Algorithm parse_algorithm(const std::string& name);
 // `dim` in [0, ndim).
 int64_t wrap_dim(int64_t dim, int64_t ndim);
 
+void check_no_self_overlap(const View& view);
+
 View view_of(const Tensor& tensor);
 
 std::vector<Plan> checked_plans(

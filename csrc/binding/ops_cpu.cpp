@@ -25,6 +25,10 @@ cpu::Workers torch_workers() {
 }
 
 struct Cpu {
+  static const char* why_no_code(const Tensor& /*self*/) {
+    return nullptr;
+  }
+
   static void roll(
       const Tensor& self,
       const std::vector<Plan>& plans,
@@ -41,8 +45,9 @@ struct Cpu {
   }
 };
 
-// For arrays that a tensor cannot describe: any element width, and strides in
-// bytes of either sign. `memory` runs from their lowest byte to their highest.
+// Traces made with version 0.2 or older call this for arrays: any element
+// width, and strides in bytes of either sign. `memory` runs from their lowest
+// byte to their highest.
 void roll_bytes(
     const Tensor& memory,
     int64_t width,

@@ -11,20 +11,25 @@ namespace {
 
 using torch::stable::accelerator::DeviceGuard;
 
-cuda::Stream current_stream(const Tensor& tensor) {
+cuda::Queue current_queue(const Tensor& tensor) {
   void* stream = nullptr;
   TORCH_ERROR_CODE_CHECK(
       aoti_torch_get_current_cuda_stream(tensor.get_device_index(), &stream));
-  return static_cast<cuda::Stream>(stream);
+  return {tensor.get_device_index(), static_cast<cuda::Stream>(stream)};
 }
 
 struct Cuda {
+  static const char* why_no_code(const Tensor& self) {
+    const DeviceGuard guard(self.get_device_index());
+    return cuda::why_no_code(self.get_device_index());
+  }
+
   static void roll(
       const Tensor& self,
       const std::vector<Plan>& plans,
       Algorithm algorithm) {
     const DeviceGuard guard(self.get_device_index());
-    cuda::roll(writable_bytes(self), plans, algorithm, current_stream(self));
+    cuda::roll(writable_bytes(self), plans, algorithm, current_queue(self));
   }
 
   static void roll_each(
@@ -36,7 +41,7 @@ struct Cuda {
         writable_bytes(self),
         readable_bytes(shifts),
         plan,
-        current_stream(self));
+        current_queue(self));
   }
 };
 
@@ -50,6 +55,7 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
 } // namespace torch_roll_inplace
 
 // For the Python package, which asks through ctypes with the device current.
-extern "C" [[gnu::visibility("default")]] bool torch_roll_inplace_has_code() {
-  return torch_roll_inplace::cuda::has_code_for_current_device();
+extern "C" [[gnu::visibility("default")]] const char*
+torch_roll_inplace_why_no_code(int device) {
+  return torch_roll_inplace::cuda::why_no_code(device);
 }

@@ -8,10 +8,12 @@
 #include <optional>
 
 #include "binding/arguments.h"
+#include "binding/dispatcher.h"
 
 namespace torch_roll_inplace {
 
-// `Device` has static functions `roll` and `roll_each`, which run plans.
+// `Device` has static functions `roll` and `roll_each`, which run plans, and
+// `why_no_code`, which returns null if they can run on a tensor's device.
 template <typename Device>
 class PrivateOps {
  public:
@@ -44,8 +46,14 @@ class PrivateOps {
       bool reversal) {
     const auto plans =
         checked_plans(view_of(self), shifts, dims ? *dims : kNoDims);
-    if (!plans.empty()) {
+    if (plans.empty()) {
+      return;
+    }
+    if (Device::why_no_code(self) == nullptr) {
       Device::roll(self, plans, algorithm_for(reversal));
+    } else {
+      in_python(
+          "torch_roll_inplace::_roll_in_pieces", self, shifts, dims, reversal);
     }
   }
 
@@ -72,8 +80,19 @@ class PrivateOps {
       const Tensor& shifts,
       int64_t dim,
       bool inverse) {
-    if (const auto plan = checked_lines_plan(self, shifts, dim, inverse)) {
+    const auto plan = checked_lines_plan(self, shifts, dim, inverse);
+    if (!plan) {
+      return;
+    }
+    if (Device::why_no_code(self) == nullptr) {
       Device::roll_each(self, shifts, *plan);
+    } else {
+      in_python(
+          "torch_roll_inplace::_roll_each_in_pieces",
+          self,
+          shifts,
+          dim,
+          inverse);
     }
   }
 
@@ -85,6 +104,21 @@ class PrivateOps {
     Tensor copy = checked_clone(self);
     roll_each(copy, shifts, dim, inverse);
     return copy;
+  }
+
+  template <typename... Args>
+  static void in_python(
+      const char* name,
+      const Tensor& self,
+      const Args&... args) {
+    try {
+      call(name, self, args...);
+    } catch (const std::runtime_error&) {
+      throw std::runtime_error(
+          std::string("torch_roll_inplace: ") + Device::why_no_code(self) +
+          ". Rolling with built-in ops failed too: that needs the Python "
+          "package and 64 MiB of free memory, and must not be interrupted.");
+    }
   }
 
   static Tensor checked_clone(const Tensor& self) {

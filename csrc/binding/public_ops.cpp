@@ -1,27 +1,13 @@
 #include "binding/public_ops.h"
 
-#include <array>
 #include <numeric>
 #include <optional>
 #include <stdexcept>
 
+#include "binding/dispatcher.h"
+
 namespace torch_roll_inplace {
 namespace {
-
-// The dispatcher reports only that a call failed, not why, so every kernel
-// here checks its arguments itself.
-template <typename Result = void, typename... Args>
-Result call(const char* name, const Args&... args) {
-  std::array<StableIValue, sizeof...(Args)> stack{
-      torch::stable::detail::from(args)...};
-  if (torch_call_dispatcher(name, "", stack.data(), TORCH_ABI_VERSION) !=
-      AOTI_TORCH_SUCCESS) {
-    throw std::runtime_error(std::string(name) + " failed");
-  }
-  if constexpr (!std::is_void_v<Result>) {
-    return torch::stable::detail::to<Result>(stack[0]);
-  }
-}
 
 bool autograd_is_recording(const Tensor& self) {
   return aoti_torch_grad_mode_is_enabled() &&

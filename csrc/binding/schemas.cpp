@@ -56,7 +56,7 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
       "_roll_each(Tensor(a!) self, Tensor shifts, int dim, bool inverse) "
       "-> ()");
 
-  // The rest have no Python kernel in front, and no program stores them.
+  // The rest have no Python kernel in front.
   m.def(
       "_check_roll(Tensor self, int[] shifts, int[]? dims, bool reversal) "
       "-> ()");
@@ -68,6 +68,13 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
       "bool reversal) -> ()");
   m.def(
       "_roll_each_eagerly(Tensor(a!) self, Tensor shifts, int dim, "
+      "bool inverse) -> ()");
+  // Python's kernels for a GPU that the CUDA library cannot run on.
+  m.def(
+      "_roll_in_pieces(Tensor(a!) self, int[] shifts, int[]? dims, "
+      "bool reversal) -> ()");
+  m.def(
+      "_roll_each_in_pieces(Tensor(a!) self, Tensor shifts, int dim, "
       "bool inverse) -> ()");
   m.def(
       "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "

@@ -2,14 +2,41 @@
 
 #include <cuda_runtime.h>
 
+#include <map>
+#include <mutex>
 #include <stdexcept>
 #include <string>
 #include <type_traits>
 
 #include "cuda/launcher.cuh"
 
+// This library has a static CUDA runtime of its own, which shares the driver's
+// contexts and streams with torch's. Tests put a stand-in here.
+struct TorchRollInplaceRuntime {
+  cudaError_t (*set_device)(int);
+  cudaError_t (*get_attributes)(cudaFuncAttributes*, const void*);
+  cudaError_t (*launch)(const void*, dim3, dim3, void**, size_t, cudaStream_t);
+};
+extern "C" {
+__attribute__((visibility(
+    "default"))) TorchRollInplaceRuntime torch_roll_inplace_runtime = {
+    cudaSetDevice,
+    cudaFuncGetAttributes,
+    cudaLaunchKernel};
+}
+
 namespace torch_roll_inplace::cuda {
 namespace {
+
+const TorchRollInplaceRuntime& runtime = torch_roll_inplace_runtime;
+
+void check_launch(cudaError_t error) {
+  if (error != cudaSuccess) {
+    throw std::runtime_error(
+        std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
+        cudaGetErrorString(error));
+  }
+}
 
 struct Gpu {
   // Built-in types, which move in one instruction.
@@ -33,6 +60,11 @@ struct Gpu {
     __stwb(address, vector);
   }
 
+  // A new thread has no context until its device is set.
+  explicit Gpu(Queue queue) : stream(queue.stream) {
+    check_launch(runtime.set_device(queue.device));
+  }
+
   Stream stream;
 
   template <typename Kernel>
@@ -49,7 +81,6 @@ struct Gpu {
     enqueue(for_each_tile<Kernel>, kernel, blocks, threads, shared_bytes);
   }
 
-  // cudaGetLastError would also report what an unrelated call left behind.
   template <typename Kernel>
   void enqueue(
       void (*entry)(Kernel),
@@ -58,45 +89,52 @@ struct Gpu {
       unsigned threads,
       int64_t shared_bytes) const {
     void* arguments[] = {&kernel};
-    const cudaError_t error = cudaLaunchKernel(
+    check_launch(runtime.launch(
         reinterpret_cast<const void*>(entry),
         blocks,
         threads,
         arguments,
         shared_bytes,
-        stream);
-    if (error != cudaSuccess) {
-      cudaGetLastError(); // so that nobody else is blamed for it
-      throw std::runtime_error(
-          std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
-          cudaGetErrorString(error));
-    }
+        stream));
   }
 };
 
+cudaError_t try_to_load_a_kernel(int device) {
+  void (*entry)(Reverse<uint8_t, uint32_t>) = for_each_item;
+  cudaFuncAttributes attributes{};
+  const cudaError_t error = runtime.set_device(device);
+  return error != cudaSuccess
+      ? error
+      : runtime.get_attributes(
+            &attributes, reinterpret_cast<const void*>(entry));
+}
+
 } // namespace
 
-bool has_code_for_current_device() {
-  cudaFuncAttributes attributes{};
-  const cudaError_t error = cudaFuncGetAttributes(
-      &attributes, for_each_item<Reverse<uint8_t, uint32_t>>);
-  if (error != cudaSuccess) {
-    cudaGetLastError();
+const char* why_no_code(int device) {
+  static std::mutex mutex;
+  static std::map<int, std::string> reasons;
+  const std::lock_guard<std::mutex> lock(mutex);
+  if (reasons.count(device) == 0) {
+    const cudaError_t error = try_to_load_a_kernel(device);
+    if (error == cudaErrorMemoryAllocation) {
+      return nullptr; // this may pass, and the launch reports it
+    }
+    reasons[device] = error == cudaSuccess ? ""
+                                           : "its kernels, built with CUDA " +
+            std::to_string(CUDART_VERSION / 1000) +
+            ", do not run on cuda:" + std::to_string(device) + " (" +
+            cudaGetErrorString(error) + ")";
   }
-  // Any other error is not for a copy to hide.
-  return error != cudaErrorNoKernelImageForDevice &&
-      error != cudaErrorInvalidDeviceFunction &&
-      error != cudaErrorUnsupportedPtxVersion &&
-      error != cudaErrorJitCompilerNotFound &&
-      error != cudaErrorJitCompilationDisabled;
+  return reasons[device].empty() ? nullptr : reasons[device].c_str();
 }
 
 void roll(
     char* data,
     const std::vector<Plan>& plans,
     Algorithm algorithm,
-    Stream stream) {
-  Gpu gpu{stream};
+    Queue queue) {
+  Gpu gpu(queue);
   for (const Plan& plan : plans) {
     Launcher(gpu).roll(data, plan, algorithm);
   }
@@ -106,8 +144,8 @@ void roll_each(
     char* data,
     const char* shifts,
     const LinesPlan& plan,
-    Stream stream) {
-  Gpu gpu{stream};
+    Queue queue) {
+  Gpu gpu(queue);
   Launcher(gpu).roll_each(data, shifts, plan);
 }
 

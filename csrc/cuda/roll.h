@@ -1,5 +1,5 @@
-// The entry points of the CUDA kernels. They enqueue work on `stream`, which
-// belongs to the current device, and neither allocate on it nor wait for it.
+// The entry points of the CUDA kernels. They enqueue work on a stream of
+// torch's current device, and neither allocate on it nor wait for it.
 #pragma once
 
 #include <vector>
@@ -14,20 +14,26 @@ namespace torch_roll_inplace::cuda {
 
 using Stream = CUstream_st*; // cudaStream_t, without the toolkit's headers
 
-// Whether this library holds machine code, or PTX that the driver can compile.
-bool has_code_for_current_device();
+struct Queue {
+  int device;
+  Stream stream;
+};
+
+// Null if the driver can run this library's code on `device`, and else the
+// reason, which stays valid.
+const char* why_no_code(int device);
 
 void roll(
     char* data,
     const std::vector<Plan>& plans,
     Algorithm algorithm,
-    Stream stream);
+    Queue queue);
 
 // Lines have at least two elements. `shifts` is device memory.
 void roll_each(
     char* data,
     const char* shifts,
     const LinesPlan& plan,
-    Stream stream);
+    Queue queue);
 
 } // namespace torch_roll_inplace::cuda

@@ -3,30 +3,26 @@
 //   run_archive LIBRARY ARCHIVE [--grad]
 //
 // LIBRARY is torch_roll_inplace.library_path(). The archive gets the numbers 0
-// to 11 as a 3x4 tensor. With --grad, the gradient is printed too.
+// to 11 as a 3x4 tensor and, if it takes a second argument, the shifts 0, 1, 2.
+// With --grad, the gradient is printed too.
 #include <dlfcn.h>
 #include <torch/script.h>
 
 #include <iostream>
 #include <string_view>
 
-namespace {
+#include "print.h"
 
-void print(const char* name, const at::Tensor& tensor) {
-  const at::Tensor values = tensor.flatten();
-  std::cout << name << ":";
-  for (int64_t i = 0; i < values.numel(); ++i) {
-    std::cout << " " << values[i].item<float>();
-  }
-  std::cout << "\n";
-}
+namespace {
 
 void run(const char* archive, bool with_grad) {
   const at::AutoGradMode grad_mode(with_grad);
   const at::Tensor numbers = torch::arange(12, torch::kFloat).view({3, 4});
   const at::Tensor input = numbers.clone().requires_grad_(with_grad);
-  const at::Tensor output =
-      torch::jit::load(archive).forward({input}).toTensor();
+  torch::jit::Module module = torch::jit::load(archive);
+  std::vector<c10::IValue> inputs = {input, torch::arange(3)};
+  inputs.resize(module.get_method("forward").num_inputs() - 1); // less `self`
+  const at::Tensor output = module.forward(inputs).toTensor();
   print("output", output);
   if (with_grad) {
     output.backward(numbers);

@@ -184,3 +184,16 @@ def test_unsupported_layouts(kind, inference, roll):
     with torch.inference_mode(inference), pytest.raises(NotImplementedError, match=match):
         roll(x, [1], [1])
     assert contents(x) == before
+
+
+def test_shifts_that_do_not_broadcast_give_both_shapes(make):
+    x = make((2, 3, 4))
+    with refused(x, RuntimeError, r"dim 1, which is \(2, 4\), but has shape \(3,\)"):
+        tri.roll_each_(x, torch.zeros(3, dtype=torch.int64, device=x.device), 1)
+
+
+@pytest.mark.parametrize("shifts", [torch.tensor([1, 2, 3]), torch.tensor([1, 2, 3]).numpy()])
+def test_several_shifts_for_one_dim_point_to_roll_each(shifts):
+    x = torch.randn(3, 4)
+    with refused(x, TypeError, "use roll_each_"):
+        x.roll_(shifts, 1)

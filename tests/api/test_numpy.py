@@ -1,15 +1,27 @@
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
+from helpers import num_threads, run_python
 
 import torch_roll_inplace as tri
 
 DTYPES = [
     *("?", "u1", "<f4", ">f8", ">i2", "c16", "longdouble", "M8[ns]", "m8[s]", "S5", "U3", "V7"),
     np.dtype([("id", "u1"), ("position", "f4", (3,))]),
-    np.dtype([("id", "u1"), ("value", "f8")], align=True),
+    np.dtype([("id", "u1"), ("flags", "u1", (7,)), ("value", "f8")], align=True),
 ]
+RECORD = np.dtype([("flag", "u1"), ("label", "u1"), ("value", "i4")], align=True)
+# Each with the bytes that its fields cover.
+WITH_GAPS = {
+    "padding": (RECORD, [0, 1, 4, 5, 6, 7]),
+    "some fields": (RECORD[["flag", "value"]], [0, 4, 5, 6, 7]),
+    "some packed fields": (np.dtype("i2,i2,i2")[["f2", "f0"]], [0, 1, 4, 5]),
+    "nested": (np.dtype([("pair", RECORD[["label"]], (2,)), ("last", "u1")]), [1, 9, 16]),
+    "union": (np.dtype({"names": ["a", "b"], "formats": ["i2", "u1"], "offsets": [1, 2]}), [1, 2]),
+}
 
 
 def random_array(shape, dtype):
@@ -93,7 +105,6 @@ def overlapping_bytes():
         (lambda: np.array([1, "a"], dtype=object), TypeError, "references"),
         (lambda: np.array([(1, "a"), (2, "b")], dtype="i4,O"), TypeError, "references"),
         (with_a_mask_of_its_own_kind, TypeError, "mask of an unknown kind"),
-        (lambda: random_array((3,), "i4,i4,i4")[["f0", "f2"]], TypeError, "gaps"),
         (windows, RuntimeError, "single memory location"),
         (overlapping_bytes, RuntimeError, "single memory location"),
     ],
@@ -170,3 +181,60 @@ def test_subclasses_without_a_mask():
     for array in (np.arange(2.0) * units.m, records):
         expected = np.roll(array, 1)
         assert (tri.roll_(array, 1) == expected).all()
+
+
+@pytest.mark.parametrize("name", WITH_GAPS)
+@pytest.mark.parametrize("roll", [tri.roll_, tri.roll_each_])
+@pytest.mark.parametrize("step", [1, -2])
+def test_no_byte_outside_the_fields_changes(name, roll, step):
+    dtype, covered = WITH_GAPS[name]
+    memory = random_array((6, 700, dtype.itemsize), "u1")
+    expected = memory.copy()
+    expected[::step, :, covered] = np.roll(memory[::step, :, covered], 3, 1)
+    roll(np.ndarray((6, 700), dtype, memory)[::step], 3, 1)
+    np.testing.assert_array_equal(memory, expected)
+
+
+def test_numpys_names_for_dims():
+    array = np.arange(20).reshape(4, 5)
+    for actual, expected in [
+        (tri.roll_(array.copy(), 1, axis=1), np.roll(array, 1, axis=1)),
+        (tri.fftshift_(array.copy(), axes=(1,)), np.fft.fftshift(array, axes=(1,))),
+        (tri.ifftshift_(array.copy(), axis=1), np.fft.ifftshift(array, axes=1)),
+        (tri.roll_each_(array.copy(), [2], axis=0), np.roll(array, 2, axis=0)),
+        (torch.tensor(array).roll_(1, axis=0), np.roll(array, 1, axis=0)),
+    ]:
+        np.testing.assert_array_equal(actual, expected)
+    with pytest.raises(TypeError, match="exactly one of dims and axis"):
+        tri.roll_(array, 1, 0, axis=1)
+    with pytest.raises(TypeError, match="exactly one of dim and axis"):
+        tri.roll_each_(array, [1])
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_array_that_is_large_enough_for_threads(threads):
+    array = np.arange(3001 * 2300, dtype="f8").reshape(3001, 2300)
+    expected = np.roll(array, (7, 1000 + 5), (0, 1))
+    with num_threads(threads):
+        tri.roll_each_(tri.roll_(array, (7, 1000), (0, 1)), np.full(3001, 5), 1)
+    np.testing.assert_array_equal(array, expected)
+
+
+def test_forked_child_of_a_parent_that_has_used_threads():
+    script = """if True:
+        import multiprocessing, numpy as np, torch
+
+        def work(size):
+            import torch_roll_inplace as tri
+            array = np.arange(size * size, dtype="f8").reshape(size, size)
+            tri.ifftshift_(tri.fftshift_(tri.roll_each_(tri.roll_(array, 1, 0), [1], 1)))
+            return array[1, 1]
+
+        torch.set_num_threads(2)
+        torch.ones(1 << 22).mul_(2)
+        for imported_first in (False, True):
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                assert pool.map_async(work, [512, 2500]).get(60) == [0, 0]
+            work(512), work(2500)
+        """
+    run_python("-c", script, env={"OMP_NUM_THREADS": "2"})

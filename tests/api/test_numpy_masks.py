@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import torch_roll_inplace as tri
-from torch_roll_inplace._numpy import arrays
+from torch_roll_inplace import _library
 
 ROLLS = {
     "roll_": (lambda a: tri.roll_(a, 1), 1),
@@ -101,14 +101,14 @@ def test_sharers_that_a_frozen_collector_hides(masked):
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit, TimeoutError])
 def test_interrupt_once_the_data_has_moved(masked, error, monkeypatch):
-    move = arrays._roll
+    move = _library.roll_array
 
     def interrupted(part, *arguments):
         move(part, *arguments)
-        if part.dtype != bool:
+        if part[0] == np.asarray(array.view(np.ndarray)).ctypes.data:
             raise error
 
-    monkeypatch.setattr(arrays, "_roll", interrupted)
+    monkeypatch.setattr(_library, "roll_array", interrupted)
     array = masked(VALUES.copy(), mask=MASK.copy())
     with pytest.raises(error):
         tri.roll_(array, 1)

@@ -208,10 +208,15 @@ def _rare_write(rng, t, value, other, new):
 
 
 def _roll(rng, t, value, other, new):
-    dims = rng.sample(range(-1, value.dim() - 1), rng.randint(1, min(2, value.dim())))
+    return roll_line(rng, t, value.dim(), new)
+
+
+def roll_line(rng, t, rank, new):
+    """Roll `t` in one of the ways there are, and perhaps name the result `new`."""
+    dims = rng.sample(range(-1, rank - 1), rng.randint(1, min(2, rank)))
     shifts = [rng.choice(["1", "-1", "2", "-11", f"{t}.size({d}) // 2"]) for d in dims]
     listed = f"[{', '.join(shifts)}], {dims}"
-    others = [d for d in range(value.dim()) if d != dims[0] % value.dim()]
+    others = [d for d in range(rank) if d != dims[0] % rank]
     each = f"torch.arange({t}.size({others[-1]})) - 1" if others else "torch.tensor(2)"
     ours, rolled = rng.choice(
         [
@@ -223,5 +228,5 @@ def _roll(rng, t, value, other, new):
             (f"tri.roll_each_({t}, {each}, {dims[0]})", f"rolled_each({t}, {each}, {dims[0]})"),
         ]
     )
-    used = f"{new} = " if rng.random() < 0.3 else ""
+    used = f"{new} = " if rng.random() < 0.3 and new else ""
     return Line(used + ours, f"{used}{t}.copy_({rolled})", f"{used}{t}.neg_()")

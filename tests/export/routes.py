@@ -6,6 +6,7 @@ import sys
 import tempfile
 import warnings
 
+import stateful
 import torch
 from generator import SIZES, generate
 
@@ -68,6 +69,7 @@ ROUTES = {
     "onnx": traced_onnx,
     "scripted_onnx": lambda *args: traced_onnx(*args, convert=torch.jit.script),
 }
+STATEFUL = "stateful"  # Inductor, on the modules of stateful.py
 ONNX = ("onnx", "scripted_onnx")
 NO_GRADIENTS = ("aoti", *ONNX)
 NO_ALIASES = ("decomposed", *NO_GRADIENTS)  # outputs are new tensors, whatever the program
@@ -97,14 +99,21 @@ def observe(program, function, sizes, route):
 
 def fault(program, route, variant="ours", reference="twin"):
     """Return how `variant` on this route differs from `reference` run eagerly, or None."""
-    calls = SIZES if program.dynamic else SIZES[:1]
-    if route in ("script", "trace"):
-        calls = calls * 3  # the executor optimises a graph once it has profiled it
-    expected = [observe(program, program.function(reference), sizes, route) for sizes in calls]
-    try:
+
+    def run(variant, route_of_variant):
+        if route == STATEFUL:
+            convert = ROUTES["inductor" if route_of_variant == STATEFUL else "eager"]
+            return program.observe(variant, lambda module: convert(module, (), False))
+        calls = SIZES if program.dynamic else SIZES[:1]
+        if route in ("script", "trace"):
+            calls = calls * 3  # the executor optimises a graph once it has profiled it
         example = program.inputs(SIZES[0])[2]
-        function = ROUTES[route](program.function(variant), example, program.dynamic)
-        actual = [observe(program, function, sizes, route) for sizes in calls]
+        function = ROUTES[route_of_variant](program.function(variant), example, program.dynamic)
+        return [observe(program, function, sizes, route) for sizes in calls]
+
+    expected = run(reference, "eager")
+    try:
+        actual = run(variant, route)
     except Exception as error:
         return f"raises {type(error).__name__}: {error}"
     try:
@@ -121,7 +130,10 @@ def judge(seed, route):
     `copy_(roll)` and with `neg_` in place of every roll.
     """
     gradients = False if route in NO_GRADIENTS else None
-    program = generate(seed, gradients=gradients, only_rolls=route in ONNX)
+    if route == STATEFUL:
+        program = stateful.generate(seed)
+    else:
+        program = generate(seed, gradients=gradients, only_rolls=route in ONNX)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ours = fault(program, route)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import allocations
+from helpers import allocated_by, allocations
 from programs import assert_same_steps, every_program, twin_of
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.utils.checkpoint import checkpoint
@@ -107,18 +107,6 @@ def test_kv_cache_step_allocates_no_copy(mode, dynamic):
     assert torch.equal(cache.keys, expected)
     assert torch.equal(values, expected)
     assert 0 < sum(sizes) < values.nbytes / 8
-
-
-def allocated_by(step, *arguments, **options):
-    """Check a compiled step against the eager one, and return the bytes that it allocates."""
-    compiled = torch.compile(step, fullgraph=True, **options)
-    copies = [[argument.clone() for argument in arguments] for _ in range(2)]
-    with torch.no_grad():
-        compiled(*copies[0])
-        with allocations() as sizes:
-            actual = compiled(*copies[1])
-        torch.testing.assert_close((actual, copies[1]), (step(*arguments), list(arguments)))
-    return sum(sizes)
 
 
 def returns_the_cache(cache, key):

@@ -1,9 +1,8 @@
 """Views, offsets and later writes, which PyTorch gets wrong for a custom op that mutates."""
 
-import types
-
 import pytest
 import torch
+from helpers import compiled, decomposed
 from torch.autograd import forward_ad
 
 import torch_roll_inplace as tri
@@ -106,23 +105,6 @@ def check(program, names, convert):
     torch.testing.assert_close(outputs, wanted, rtol=0, atol=0)
 
 
-def compiled(**options):
-    return lambda function, _: torch.compile(function, fullgraph=True, **options)
-
-
-class Calls(torch.nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def forward(self, *inputs):
-        return self.function(*inputs)
-
-
-def decomposed(function, examples):
-    return torch.export.export(Calls(function), tuple(examples)).run_decompositions().module()
-
-
 @pytest.mark.parametrize("program", PROGRAMS)
 @pytest.mark.parametrize("backend", ["eager", "aot_eager", "inductor"])
 def test_compiled(program, backend):
@@ -181,7 +163,7 @@ def test_right_where_inductor_lacks_a_hook(program, monkeypatch):
 
     monkeypatch.setattr(post_grad, "reinplace_inplaceable_ops", reinplace.reinplace_inplaceable_ops)
     # Inductor's modules have their own references to what is in this one.
-    monkeypatch.setattr(torch._inductor, "lowering", types.ModuleType("lowering"))
+    monkeypatch.delattr(torch._inductor.lowering, "make_fallback")
     with torch._inductor.config.patch(force_disable_caches=True):
         check(program, FUNCTIONS, compiled())
     assert post_grad.reinplace_inplaceable_ops is reinplace.reinplace_inplaceable_ops

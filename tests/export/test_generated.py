@@ -2,6 +2,7 @@
 
 import pytest
 from generator import FIRST_RARE_SEED
+from helpers import need_torchscript, need_tracing_onnx_exporter
 from routes import MOST_EXCUSED, ONNX, judge
 
 RARE = range(FIRST_RARE_SEED, FIRST_RARE_SEED + 30)
@@ -16,7 +17,9 @@ SEEDS = {
 @pytest.mark.parametrize("route", SEEDS)
 def test_programs(route):
     if route in ONNX:
-        pytest.importorskip("onnxruntime")
+        need_tracing_onnx_exporter()
+    if route in ("script", "trace", "scripted_onnx"):
+        need_torchscript("trace" if route == "trace" else "script")
     verdicts = [judge(seed, route) for seed in SEEDS[route]]
     assert not [report for verdict, report in verdicts if verdict == "fault"]
     assert sum(not report for _, report in verdicts) >= (1 - MOST_EXCUSED) * len(verdicts)

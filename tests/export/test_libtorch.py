@@ -1,10 +1,11 @@
-"""Builds examples/libtorch and runs archives in it, with no Python in the process."""
+"""Builds examples/libtorch and runs archives and packages in it, with no Python in the process."""
 
+import re
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, need_tool, run
+from helpers import ROOT, need, need_tool, need_torchscript, run
 
 import torch_roll_inplace as tri
 
@@ -47,20 +48,71 @@ class RollsASavedTensor(torch.nn.Module):
         return y
 
 
-def test_example(tmp_path):
-    """One test, because the build is slow."""
+class Stream(torch.nn.Module):
+    """Keeps the last three frames, and skews its input."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("history", torch.zeros(3, 3, 4))
+        self.register_buffer("shifts", torch.tensor([1, -1, 6]))
+
+    def forward(self, x):
+        self.history.roll_(1, 0)
+        self.history[0] = tri.roll_each_(x * 1, self.shifts, 1)
+        tri.roll_each_(self.history[2], self.shifts, 1)
+        return tri.fftshift_(self.history * 1, 1)
+
+
+def stream_reference(calls):
+    def skewed(x):
+        return torch.stack([row.roll(shift) for row, shift in zip(x, (1, -1, 6), strict=True)])
+
+    frames = [torch.zeros(3, 4)] * 3
+    for call in range(calls):
+        frames = [skewed(NUMBERS + 12 * call), frames[0], skewed(frames[1])]
+        yield torch.fft.fftshift(torch.stack(frames), 1)
+
+
+def build(target, folder):
     cmake, prefix = need_tool("cmake"), f"-DCMAKE_PREFIX_PATH={Path(torch.__file__).parent}"
-    run(cmake, "-S", ROOT / "examples/libtorch", "-B", tmp_path, prefix)
-    run(cmake, "--build", tmp_path)
-    assert "python" not in run("readelf", "-d", tri.library_path()).stdout.lower()
+    run(cmake, "-S", ROOT / "examples/libtorch", "-B", folder, prefix)
+    run(cmake, "--build", folder, "--target", target)
+    for binary in (folder / target, tri.library_path()):
+        assert not re.search("NEEDED.*python", run("readelf", "-d", binary).stdout)
+    return lambda *arguments: run(folder / target, tri.library_path(), *arguments, check=False).stdout
+
+
+def line(name, tensor):
+    return f"{name}: {' '.join(f'{value:g}' for value in tensor.flatten().tolist())}\n"
+
+
+def test_package_keeps_its_state(tmp_path):
+    program = torch.export.export(Stream(), (NUMBERS,))
+    package = torch._inductor.aoti_compile_and_package(program, package_path=f"{tmp_path}/p.pt2")
+    expected = "".join(line("output", output) for output in stream_reference(3))
+    assert build("run_package", tmp_path)(package) == expected
+
+
+@pytest.fixture(scope="module")
+def run_archive(tmp_path_factory):
+    need((Path(torch.__file__).parent / "include/torch/script.h").exists(), "torch/script.h")
+    return build("run_archive", tmp_path_factory.mktemp("libtorch"))
+
+
+def test_stored_archives(run_archive):
+    y = torch.fft.ifftshift(torch.fft.fftshift(NUMBERS.roll((1, -1), (0, 1)).roll(5)), 0)
+    expected = line("output", torch.stack([row.roll(i) for i, row in enumerate(y)]))
+    for release in ("0.1", "0.2"):
+        for name in ("scripted.pt", "traced.pt"):
+            assert run_archive(ROOT / "tests/fixtures" / release / name) == expected
+
+
+def test_new_archives(run_archive, tmp_path):
+    need_torchscript()
 
     def printed(module, *flags):
         torch.jit.script(module).save(tmp_path / "module.pt")
-        command = (tmp_path / "run_archive", tri.library_path(), tmp_path / "module.pt", *flags)
-        return run(*command, check=False).stdout
-
-    def line(name, tensor):
-        return f"{name}: {' '.join(f'{value:g}' for value in tensor.flatten().tolist())}\n"
+        return run_archive(tmp_path / "module.pt", *flags)
 
     output, (gradient,) = torch.autograd.functional.vjp(rolls_reference, (NUMBERS,), NUMBERS)
     assert printed(Rolls()) == line("output", output)

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from helpers import Calls, need_torchscript, need_tracing_onnx_exporter
 from programs import every_program, twin_of
 
 import torch_roll_inplace as tri
@@ -30,8 +31,30 @@ def test_programs(program, already_exported, tmp_path):
         torch.testing.assert_close(run_onnx(path, x)[:2], twin_of(program)(x))
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+COMPLEX = {
+    "fftshift_": (tri.fftshift_, torch.fft.fftshift),
+    "ifftshift_": (lambda z: tri.ifftshift_(z, -1), lambda z: torch.fft.ifftshift(z, -1)),
+    "flat": (lambda z: z.roll_(8), lambda z: z.roll(8)),
+    "unused result": (lambda z: [z.roll_(1, 0), z][1], lambda z: z.roll(1, 0)),
+    "a view": (lambda z: [z[1:].roll_(1, 1), z][1], lambda z: torch.cat([z[:1], z[1:].roll(1, 1)])),
+    "roll_each_": (lambda z: tri.roll_each_(z, torch.full((5,), 2), 1), lambda z: z.roll(2, 1)),
+}
+
+
+@pytest.mark.parametrize("name", COMPLEX)
+def test_complex_tensors(name, tmp_path):
+    ours, twin = COMPLEX[name]
+    model, x = Calls(lambda x: torch.view_as_real(ours(torch.fft.fft2(x)))).eval(), torch.randn(5, 7)
+    torch.onnx.export(model, (x,), tmp_path / "model.onnx", input_names=["x"], dynamo=True)
+    expected = torch.view_as_real(twin(torch.fft.fft2(x)))
+    (actual,) = run_onnx(str(tmp_path / "model.onnx"), x)
+    torch.testing.assert_close(actual, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*trace")
 def test_torchscript_based_exporter(tmp_path):
+    need_tracing_onnx_exporter()
+
     class Model(torch.nn.Module):
         def forward(self, x):
             y = x * 2
@@ -46,16 +69,8 @@ def test_torchscript_based_exporter(tmp_path):
     torch.testing.assert_close(run_onnx(path, x), (expected,))
 
 
-class Calls(torch.nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def forward(self, x):
-        return self.function(x)
-
-
 def export_by_tracing(model, path):
+    need_tracing_onnx_exporter()
     options = {"input_names": ["x"], "dynamic_axes": {"x": [0]}, "dynamo": False}
     torch.onnx.export(model, (torch.ones(4, 6),), str(path), **options)
 
@@ -89,7 +104,7 @@ def unused_result(x):
     return y
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*trace")
 class TestExportByTracing:
     @pytest.mark.parametrize("function", [by_half_the_size, disjoint_views, unused_result])
     def test_right(self, function, tmp_path):
@@ -105,6 +120,7 @@ class TestExportByTracing:
     @pytest.mark.parametrize("function", [by_half_the_size, base_of_a_view, unused_result])
     @pytest.mark.parametrize("how", ["scripted", "traced", "scripted part"])
     def test_torchscript_is_refused(self, function, how, tmp_path):
+        need_torchscript("script", "trace")
         model = torch.jit.script(function)
         if how == "traced":
             model = torch.jit.trace(Calls(function), torch.ones(4, 6))

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import ROOT
+from helpers import ROOT, need_torchscript
 
 import torch_roll_inplace  # noqa: F401
 
@@ -23,6 +23,8 @@ def assert_runs(module):
 @pytest.mark.parametrize("release", ["0.1", "0.2"])
 def test_fixture_loads_and_runs(release, name):
     path = FIXTURES / release / name
+    if path.suffix == ".pt":
+        need_torchscript("load")  # test_libtorch.py opens these in C++
     assert_runs(torch.jit.load(path) if path.suffix == ".pt" else torch.export.load(path).module())
 
 

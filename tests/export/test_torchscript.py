@@ -1,9 +1,18 @@
 import pytest
 import torch
-from helpers import refused, run_python
+from helpers import need_torchscript, refused, run_python
 from programs import Method, assert_same_steps, every_program, twin_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+
+
+@pytest.fixture(autouse=True)
+def _torchscript():
+    need_torchscript("script", "trace", "freeze", "load")
+
+
+def scripted(module):
+    return torch.jit.script(module)
 
 
 def traced(module):
@@ -12,7 +21,7 @@ def traced(module):
 
 
 @every_program
-@pytest.mark.parametrize("convert", [torch.jit.script, traced])
+@pytest.mark.parametrize("convert", [scripted, traced])
 def test_values_and_gradients_at_other_shapes(program, convert):
     module = convert(program())
     assert_same_steps(module, twin_of(program, module.state_dict()))
@@ -26,7 +35,7 @@ def test_freeze(program, mode):
         assert_same_steps(frozen, twin_of(program), gradients=False)
 
 
-@pytest.mark.parametrize("convert", [torch.jit.script, traced])
+@pytest.mark.parametrize("convert", [scripted, traced])
 def test_load_in_a_new_process(convert, tmp_path):
     module, x = convert(Method()), torch.randn(7, 6)
     module.save(tmp_path / "module.pt")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import refused
+from helpers import compiled, decomposed, refused
 
 import torch_roll_inplace as tri
 
@@ -31,21 +31,9 @@ def observe(step, gradients):
     return output, base, torch.autograd.grad(loss, leaf) if gradients else ()
 
 
-def compiled(**options):
-    def convert(step):
-        torch.compiler.reset()
-        return torch.compile(step, fullgraph=True, **options)
-
-    return convert
-
-
-def decomposed(step):
-    return torch.export.export(step, (torch.ones(2, 5, 7)[1],)).run_decompositions().module()
-
-
 def check(windows, convert, gradients=False, roll=lambda x: x.roll_(1, 0)):
     twin = Step(WINDOWS[windows], lambda x: x.copy_(x.roll(1, 0)))
-    actual = observe(convert(Step(WINDOWS[windows], roll)), gradients)
+    actual = observe(convert(Step(WINDOWS[windows], roll), [torch.ones(2, 5, 7)[1]]), gradients)
     torch.testing.assert_close(actual, observe(twin, gradients), rtol=0, atol=0)
 
 

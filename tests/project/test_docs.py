@@ -3,18 +3,29 @@
 import re
 
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, need_torchscript, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def examples(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M))
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
-    code = examples(page)
+    run_examples([block for block in blocks(page) if "torch.jit." not in block], page, tmp_path)
+
+
+def test_torchscript_examples_run(tmp_path):
+    need_torchscript("script", "trace", "load")
+    (page,) = (page for page in PAGES if any("torch.jit." in block for block in blocks(page)))
+    setup, *others = blocks(page)
+    run_examples([setup, *(block for block in others if "torch.jit." in block)], page, tmp_path)
+
+
+def run_examples(examples, page, tmp_path):
+    code = "\n".join(examples)
     assert "assert" in code
     for module in ("torchvision", "onnxruntime"):
         if module in code:

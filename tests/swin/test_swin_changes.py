@@ -6,7 +6,7 @@ import warnings
 import own_blocks
 import pytest
 import torch
-from helpers import allocations, peak_bytes
+from helpers import allocations, need_torchscript, peak_bytes
 from torch import nn
 from torch.func import functional_call
 
@@ -15,7 +15,7 @@ from torch_roll_inplace import swin
 image = pytest.importorskip("torchvision.models.swin_transformer")
 
 pytestmark = pytest.mark.filterwarnings(
-    "error:A converted", "ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated"
+    "error:A converted", "ignore:.*trace", "ignore:.*torch.jit.*deprecated"
 )
 
 BLOCKS = {
@@ -188,6 +188,8 @@ def test_training_peak():
 @pytest.mark.parametrize("route", ["compile", "trace"])
 @torch.no_grad()
 def test_chunks_when_captured(route):
+    if route == "trace":
+        need_torchscript("trace")
     stock, x = image.SwinTransformerBlock(8, 2, [4, 4], [2, 2]).eval(), torch.randn(2, 24, 30, 8)
     block = swin.convert_(copy.deepcopy(stock), chunk_size=200, chunk_when_captured=True)
     torch.compiler.reset()

@@ -8,7 +8,8 @@ import warnings
 import own_blocks
 import pytest
 import torch
-from helpers import ROOT, need, run_python
+from helpers import ROOT, need_torchscript, run_python
+from helpers import need_library as library
 from torch import nn
 
 from torch_roll_inplace import swin
@@ -16,13 +17,6 @@ from torch_roll_inplace import swin
 pytestmark = pytest.mark.filterwarnings(
     "error:A converted .* runs its own code", "error:some Swin blocks were not converted"
 )
-
-
-def library(name):
-    try:
-        return __import__(name, fromlist=["_"])
-    except ImportError:
-        need(False, name)
 
 
 def hugging_face(name, rate, **options):
@@ -260,13 +254,14 @@ def test_fully_shard(tmp_path):
         """
     (tmp_path / "sharded.py").write_text(script)
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
-    env = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests/swin")}
+    env = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
     run_python(*launcher, "--local-addr=127.0.0.1", tmp_path / "sharded.py", env=env)
 
 
-@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated")
+@pytest.mark.filterwarnings("ignore:.*trace", "ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize("name", ["Donut", "SwinIR", "SwinUNETR 3-D"])
 def test_trace_in_chunks(name):
+    need_torchscript("trace", "save", "load")
     stock, x = build(name)
     model = swin.convert_(copy.deepcopy(stock.eval()), chunk_size=100, chunk_when_captured=True)
     wrapper = nn.Sequential(model)

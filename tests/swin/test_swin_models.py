@@ -6,7 +6,7 @@ import types
 
 import pytest
 import torch
-from helpers import run_python
+from helpers import need_torchscript, run_python
 from torch import nn
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
@@ -18,7 +18,7 @@ video = pytest.importorskip("torchvision.models.video.swin_transformer")
 timm = pytest.importorskip("timm.models.swin_transformer")
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::torch.jit.TracerWarning",
+    "ignore:.*trace",
     "ignore:.*torch.jit.*deprecated",
     "error:A converted .* runs its own code",
 )
@@ -235,6 +235,8 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 def test_routes(kind, route):
+    if route in ("script", "trace"):
+        need_torchscript(route, "save", "load")
     torch.compiler.reset()
     model, x = build(kind, (9, 6))
     says_why = pytest.warns(UserWarning, match="torch.func")

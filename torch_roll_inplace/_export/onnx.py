@@ -8,14 +8,13 @@ import gc
 from typing import Any, NoReturn
 
 import torch
-import torch.onnx
 from torch import Tensor
 
-from .. import _library, _torch_private
+from .. import _arguments, _library, _torch_private
 
 _REMEDY = "Export the Python module with dynamo=True, or use torch.roll."
+_OPSET = 9  # the exporter's base, so this holds for all later ones
 
-is_exporting = torch.onnx.is_in_onnx_export
 _markers = torch.library.Library("torch_roll_inplace", "FRAGMENT")
 
 
@@ -37,24 +36,24 @@ def assign(input: Tensor, values: Tensor) -> None:
 
 def register_refusals() -> None:
     """This cannot wait, because TorchScript code reaches the exporter without running ours."""
-
-    def roll(graph: Any, *inputs: Any) -> Any:
-        from torch.onnx import symbolic_opset9
-
-        # The exporter renames our aten::roll_, which has one argument more, to aten::roll.
-        return symbolic_opset9.roll(graph, *inputs) if len(inputs) == 3 else _refuse_scripted()
-
-    register = getattr(torch.onnx, "register_custom_op_symbolic", None)
-    if register is None:  # the exporter is deprecated
-        return
     # Stands for a tensor that missed a roll. The exporter drops it unless it is used.
     _markers.define("_out_of_date(Tensor self) -> Tensor")
     _markers.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
-    register("torch_roll_inplace::_out_of_date", _export_out_of_date, 9)
-    if _library.OWNS_ATEN_ROLL:
-        register("aten::roll", roll, 9)
+    register = _torch_private.register_onnx_symbolic
+    if register is None:  # then the exporter refuses these operators in its own words
+        return
+    register("torch_roll_inplace::_out_of_date", _export_out_of_date, _OPSET)
     for name in ("roll", "fftshift", "ifftshift", "roll_each"):
-        register(f"torch_roll_inplace::{name}", _refuse_scripted, 9)
+        register(f"torch_roll_inplace::{name}", _refuse_scripted, _OPSET)
+
+    export_roll = _torch_private.onnx_symbolic("aten::roll", _OPSET)  # PyTorch's, or the user's
+
+    def roll(graph: Any, *inputs: Any) -> Any:
+        # The exporter renames our aten::roll_, which has one argument more, to aten::roll.
+        return export_roll(graph, *inputs) if len(inputs) == 3 else _refuse_scripted()
+
+    if _library.OWNS_ATEN_ROLL and export_roll:
+        register("aten::roll", roll, _OPSET)
 
 
 def _refuse_scripted(*_: Any) -> NoReturn:
@@ -63,12 +62,13 @@ def _refuse_scripted(*_: Any) -> NoReturn:
 
 def _other_tensors_in_memory_of(input: Tensor) -> list[Tensor]:
     # A tensor does not list its views, and only those that Python still holds can be used again.
-    tensors = (o for o in (input._base, *gc.get_objects()) if issubclass(type(o), Tensor))
+    base = _torch_private.base_of(input)
+    tensors = (o for o in (base, *gc.get_objects()) if issubclass(type(o), Tensor))
     return [
         tensor
         for tensor in tensors
         if tensor is not input
-        and _torch_private.share_storage(tensor, input)
+        and _arguments.share_storage(tensor, input)
         and _library.may_overlap(tensor, input)
     ]
 

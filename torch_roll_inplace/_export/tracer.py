@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
+from .._torch_private import script
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> None:
-    torch.jit.script(_roll_by_tensors)(input, _stacked(shifts), _stacked(dims), algorithm)
+    script(_roll_by_tensors)(input, _stacked(shifts), _stacked(dims), algorithm)
 
 
 def _roll_by_tensors(input: Tensor, shifts: Tensor, dims: Tensor, algorithm: str) -> Tensor:

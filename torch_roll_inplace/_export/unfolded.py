@@ -9,16 +9,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_private import functional_base, replay_views, unfold_arguments, view_steps
+from .. import _torch_private
+from .._torch_private import base_of, replay_views, unfold_arguments, view_steps
 
 
 def is_unfolded(tensor: Tensor) -> bool:
-    return any(map(unfold_arguments, view_steps(tensor)))
+    if _torch_private.CAN_SEE_VIEWS:
+        return any(map(unfold_arguments, view_steps(tensor)))
+    may_be_functional = _torch_private.is_fake(tensor) or _torch_private.is_functional(tensor)
+    if may_be_functional and tensor.numel() * tensor.itemsize != tensor.untyped_storage().nbytes():
+        raise RuntimeError(
+            f"torch_roll_inplace cannot roll part of a tensor in place in compiled or functional "
+            f"code on torch {torch.__version__}, which lacks a way to tell whether unfold made the "
+            "view. Update torch_roll_inplace, or use torch.roll there."
+        )
+    return False
 
 
 def assign(input: Tensor, values: Tensor, write: Callable[[Tensor, Tensor], None]) -> None:
     """`write` assigns to a tensor that is not unfolded."""
-    base = functional_base(input)
+    base = base_of(input)
     if base is None or is_unfolded(base):
         raise RuntimeError(
             "cannot roll a view made by unfold in place under torch.func.functionalize, or in "

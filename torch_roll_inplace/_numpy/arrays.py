@@ -1,21 +1,18 @@
-"""Checks an array, and shows its memory to the native operators."""
+"""Checks an array, and shows its memory to the kernels."""
 
-import ctypes
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from .. import _arguments
+from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private import without_python_overhead
 from . import masks
 
-_ops = torch.ops.torch_roll_inplace
-_roll_tensor = without_python_overhead(_ops._roll_eagerly.default)
-_TENSOR_DTYPES = frozenset(map(np.dtype, "?bhilBefdFD"))
+# NumPy users expect no threads, and on a busy machine one waits milliseconds for a core.
+_BYTES_PER_THREAD = 16 << 20
 
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
@@ -25,14 +22,14 @@ def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
         shifts = [*shifts] * len(dims)
     elif len(dims) == 1 < len(shifts):
         dims = [*dims] * len(shifts)
-    _on_each_part(array, lambda part: _roll(part, shifts, dims, reversal))
+    _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts, dims, reversal))
 
 
 def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
     _check(array)
     dims = None if dim is None else _parse_ints(dim, "dim")
     shifts, dims = _arguments.half_shifts(array.shape, dims, direction)
-    _on_each_part(array, lambda part: _roll(part, shifts or [0], dims, False))
+    _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts or [0], dims, False))
 
 
 def roll_each_(array: Any, shifts: Any, dim: int) -> None:
@@ -43,11 +40,11 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
     values = np.asarray(shifts)
     if values.dtype.kind not in "iu" and values.size > 0:
         raise TypeError(f"shifts must be made of ints that fit in 64 bits, not {values.dtype}")
-    # A copy that a tensor can describe, and that the roll cannot change.
-    values = np.array(values, np.uint64 if values.dtype.kind == "u" else np.int64, order="C")
+    # A copy that is aligned, and that the roll cannot change.
+    values = np.array(values, np.uint64 if values.dtype.kind == "u" else np.int64)
     _arguments.check_shifts_broadcast(array.shape, values.shape, dim)
-    values = values.reshape((1,) * (array.ndim - 1 - values.ndim) + values.shape)
-    _on_each_part(array, lambda part: _roll_each(part, values, dim))
+    lines = np.broadcast_to(values, array.shape[:dim] + array.shape[dim + 1 :])
+    _on_each_part(array, lambda part: _roll_each(part, np.expand_dims(lines, dim), dim))
 
 
 def _parse_ints(value: Any, name: str) -> Ints:
@@ -63,36 +60,42 @@ def _on_each_part(array: np.ndarray, roll: Callable[[np.ndarray], None]) -> None
         masks.roll_with_mask(array, roll)
 
 
-def _roll(array: np.ndarray, shifts: Ints, dims: Ints, reversal: bool) -> None:
-    # This halves the cost of a small roll.
-    if array.dtype in _TENSOR_DTYPES and array.flags.forc and 1 not in array.shape and array.size:
-        _roll_tensor(torch.from_numpy(array), shifts, dims, reversal)
-        return
-    dims = _arguments.rolled_dims(array.shape, shifts, dims)
-    if array.nbytes > 0:
-        layout = (array.itemsize, array.shape, array.strides)
-        _ops._roll_bytes.default(_memory_of(array), *layout, shifts, dims, reversal)
-
-
 def _roll_each(array: np.ndarray, shifts: np.ndarray, dim: int) -> None:
-    if array.nbytes == 0:
-        return
-    # Read each backward dim forward. Along `dim`, that negates the shifts.
-    others = [stride for d, stride in enumerate(array.strides) if d != dim]
-    backward = tuple(d for d, stride in enumerate(others) if stride < 0)
-    shifts = np.flip(shifts, backward).copy() if backward else shifts
-    strides = [*map(abs, array.strides), 1]
-    as_bytes = _memory_of(array).as_strided((*array.shape, array.itemsize), strides)
-    per_line = torch.from_numpy(shifts).unsqueeze(-1)
-    _ops._roll_each_eagerly.default(as_bytes, per_line, dim, array.strides[dim] < 0)
+    if array.nbytes > 0:
+        # Read each backward dim forward. Along `dim`, that negates the shifts.
+        backward = tuple(d for d, stride in enumerate(array.strides) if stride < 0)
+        array, shifts = np.flip(array, backward), np.flip(shifts, backward)
+        _library.roll_array_lines(_packed(array), shifts, dim, dim in backward)
 
 
-def _memory_of(array: np.ndarray) -> Tensor:
-    """A tensor has neither negative strides nor every dtype, so return the bytes that it spans."""
-    reaches = [(size - 1) * stride for size, stride in zip(array.shape, array.strides, strict=True)]
-    lowest = array.ctypes.data + sum(reach for reach in reaches if reach < 0)
-    span = array.itemsize + sum(map(abs, reaches))
-    return torch.frombuffer((ctypes.c_char * span).from_address(lowest), dtype=torch.uint8)
+def _packed(array: np.ndarray) -> tuple[int, ...]:
+    """Return what `Array` in csrc/binding/plain_memory.cpp reads."""
+    most = array.nbytes // _BYTES_PER_THREAD
+    threads = min(most, torch.get_num_threads()) if most > 1 else 1
+    width = array.itemsize
+    fields = (0, width) if array.dtype.names is None and width else _fields(array.dtype)
+    layout = (width, array.ndim, *array.shape, *array.strides)
+    return (array.ctypes.data, threads, *layout, len(fields), *fields)
+
+
+@functools.lru_cache(maxsize=64)
+def _fields(dtype: np.dtype) -> tuple[int, ...]:
+    """Return the offset and width of each run of bytes that fields cover.
+
+    A gap may be padding, or a field that ``records[["a", "c"]]`` has left out, so it stays.
+    """
+    edges = np.flatnonzero(np.diff(_covered_bytes(dtype), prepend=False, append=False))
+    edges[1::2] -= edges[::2]
+    return tuple(edges.tolist())
+
+
+def _covered_bytes(dtype: np.dtype) -> np.ndarray:
+    if dtype.subdtype is not None:
+        return np.resize(_covered_bytes(dtype.base), dtype.itemsize)
+    covered = np.full(dtype.itemsize, dtype.fields is None)
+    for field, offset, *_ in (dtype.fields or {}).values():
+        covered[offset : offset + field.itemsize] |= _covered_bytes(field)
+    return covered
 
 
 def _check(array: object) -> None:
@@ -102,16 +105,3 @@ def _check(array: object) -> None:
         raise ValueError("cannot roll a read-only array in place")
     if array.dtype.hasobject:
         raise TypeError(f"cannot roll an array of dtype {array.dtype}, which holds references")
-    if _has_hidden_bytes(array.dtype):
-        raise TypeError(
-            f"cannot roll records with gaps ({array.dtype}), which may hold other fields. "
-            "Roll the whole records, or one field at a time."
-        )
-
-
-def _has_hidden_bytes(dtype: np.dtype) -> bool:
-    """Whether this is a view of some fields of a record, like ``records[["a", "c"]]``."""
-    if dtype.names is None:
-        return False
-    whole = np.dtype([(name, dtype[name]) for name in dtype.names], align=dtype.isalignedstruct)
-    return whole.itemsize < dtype.itemsize

@@ -6,68 +6,63 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .kinds import Kind, Way
+from .rolls import LineRoll, Roll, UniformRoll, Way
 
 BatchDims = tuple[Any, ...]  # of the input and of the shifts
 
 
-def in_place_rule(op: Callable[..., None]) -> Callable[..., tuple[None, None]]:
+def in_place_rule(kind: type[Roll], action: Way) -> Callable[..., tuple[None, None]]:
     """Return the vmap rule of an operator that checks or makes a roll, and returns nothing."""
 
-    def rule(
-        info: Any, in_dims: BatchDims, input: Tensor, shifts: Any, dims: Any, flag: bool
-    ) -> tuple[None, None]:
+    def rule(info: Any, in_dims: BatchDims, input: Tensor, *args: Any) -> tuple[None, None]:
         if in_dims[0] is None:
             raise RuntimeError("vmap: cannot roll an unbatched tensor in place by batched shifts")
-        for arguments in _rolls(input.movedim(in_dims[0], 0), shifts, in_dims[1], dims):
-            op(*arguments, flag)
+        for view, roll in _rolls(input.movedim(in_dims[0], 0), kind(*args), in_dims[1]):
+            action(view, roll)
         return None, None
 
     return rule
 
 
 def rolled_batch(
-    rolled: Callable[..., Tensor], size: int, in_dims: BatchDims, input: Tensor, *args: Any
+    rolled: Callable[[Tensor, Roll], Tensor], size: int, in_dims: BatchDims, x: Tensor, roll: Roll
 ) -> Tensor:
-    """Return the batch, along dim 0, of `rolled(sample, shifts, dims)` for each sample."""
-    shifts, dims = args
-    batch = input.expand(size, *input.shape) if in_dims[0] is None else input.movedim(in_dims[0], 0)
-    (arguments,) = _rolls(
-        batch if dims is not None else batch.contiguous(), shifts, in_dims[1], dims
-    )
+    """Return the batch, along dim 0, of `rolled(sample, roll)` for each sample."""
+    batch = x.expand(size, *x.shape) if in_dims[0] is None else x.movedim(in_dims[0], 0)
+    is_flat = isinstance(roll, UniformRoll) and roll.dims is None
+    (arguments,) = _rolls(batch.contiguous() if is_flat else batch, roll, in_dims[1])
     return rolled(*arguments).view(batch.shape)
 
 
-def vmapped(roll: Way, in_dims: BatchDims) -> Way:
-    """Return `roll` for tensors that still have their batch dim."""
+def vmapped(way: Way, in_dims: BatchDims) -> Way:
+    """Return `way` for tensors that still have their batch dim."""
 
-    def roll_batch(kind: Kind, batch: Tensor, batched_shifts: Any, dims: Any, flag: bool) -> None:
-        def roll_sample(sample: Tensor, shifts: Any) -> Tensor:
-            roll(kind, sample, shifts, dims, flag)
+    def roll_batch(batch: Tensor, roll: Roll) -> None:
+        def roll_sample(sample: Tensor, shifts: Tensor | None) -> Tensor:
+            way(sample, roll.with_tensor(shifts))
             return sample
 
-        torch.vmap(roll_sample, in_dims)(batch, batched_shifts)
+        torch.vmap(roll_sample, in_dims)(batch, roll.tensor)
 
     return roll_batch
 
 
-def _rolls(
-    batch: Tensor, shifts: Any, shifts_dim: Any, dims: Any
-) -> Iterator[tuple[Tensor, Any, Any]]:
-    """Yield the (view, shifts, dims) to roll. `dims` count from a sample's first dim."""
-    if isinstance(shifts, Tensor):
+def _rolls(batch: Tensor, roll: Roll, shifts_dim: Any) -> Iterator[tuple[Tensor, Roll]]:
+    """Yield the views to roll, each with its roll. `roll` is fitted to a sample."""
+    if isinstance(roll, LineRoll):
+        shifts = roll.shifts
         if shifts_dim is not None:
             shifts = shifts.movedim(shifts_dim, 0)
             while shifts.dim() < batch.dim() - 1:
                 shifts = shifts.unsqueeze(1)
-        yield batch, shifts, dims + 1
-    elif dims:
-        yield batch, shifts, [dim + 1 for dim in dims]
+        yield batch, LineRoll(shifts, roll.dim + 1, roll.negate)
+    elif roll.dims:
+        yield batch, UniformRoll(roll.shifts, [dim + 1 for dim in roll.dims], roll.reversal)
     elif batch.numel() == 0:
-        yield batch, shifts, None
+        yield batch, roll
     elif batch[0].is_contiguous():
-        yield batch.view(batch.shape[0], -1), shifts, [1]
+        yield batch.view(batch.shape[0], -1), UniformRoll(roll.shifts, [1], roll.reversal)
     else:
         # These samples cannot be flattened without a copy.
         for i in range(len(batch)):
-            yield batch[i], shifts, None
+            yield batch[i], roll

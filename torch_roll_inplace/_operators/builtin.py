@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
-from .._export import onnx
+from .._torch_private import is_exporting_to_onnx
 
 
-def rolled(input: Tensor, shifts: Ints, dims: Ints | None, reversal: bool) -> Tensor:
-    if not onnx.is_exporting():
+def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:
+    if not is_exporting_to_onnx():
         return input.roll(tuple(shifts), tuple(dims or ()))
     # ONNX exporters mistranslate aten::roll unless the shift is a constant within the dim.
     result = input if dims else input.flatten()
@@ -22,15 +22,18 @@ def rolled(input: Tensor, shifts: Ints, dims: Ints | None, reversal: bool) -> Te
     return result.reshape_as(input)
 
 
-def rolled_each(input: Tensor, shifts: Tensor, dim: int, inverse: bool) -> Tensor:
+def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
     lines = input.transpose(dim, -1)
     size = lines.shape[-1]
     if isinstance(size, int) and size == 0:
         return input.clone()
     while shifts.dim() < input.dim() - 1:
         shifts = shifts.unsqueeze(0)
-    steps = _wrap(shifts.long().unsqueeze(dim).transpose(dim, -1), size)
-    targets = _wrap(torch.arange(size, device=input.device) + (-steps if inverse else steps), size)
+    signed = shifts.long().unsqueeze(dim).transpose(dim, -1)
+    steps = _wrap(signed, size)
+    if shifts.dtype == torch.uint64:  # those from 2^63 on have lost 2^64
+        steps = _wrap(steps + 4 * _wrap((signed < 0) * 2**62, size), size)
+    targets = _wrap(torch.arange(size, device=input.device) + (-steps if negate else steps), size)
     # Not gather, whose backward needs the input that is about to be overwritten.
     return lines.scatter(-1, targets.expand_as(lines), lines).transpose(dim, -1)
 

@@ -10,13 +10,13 @@ from .. import _arguments
 from .._arguments import Ints, is_reversal
 from .._export import tracer
 from .choose import as_operator, choose
-from .kinds import ROLL, ROLL_EACH
+from .rolls import LineRoll, UniformRoll
 
 _ops = torch.ops.torch_roll_inplace
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints = (), *, algorithm: str = "auto") -> Tensor:
-    choose(input, True)(ROLL, input, shifts, dims or None, is_reversal(algorithm))
+    choose(input, True)(input, UniformRoll(shifts, dims or None, is_reversal(algorithm)))
     return input
 
 
@@ -42,7 +42,7 @@ def roll_each_(input: Tensor, shifts: Tensor, dim: int, inside_operator: bool = 
     if way is as_operator:
         _ops.roll_each_.default(input, shifts, dim)
     else:
-        way(ROLL_EACH, input, shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False)
+        way(input, LineRoll(shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False))
     return input
 
 
@@ -56,5 +56,5 @@ def _roll_by_half(
         if input.is_nested:  # it has no shape
             _arguments.check_layout(input)
         shifts, dims = _arguments.half_shifts(input.shape, dim, direction)
-        way(ROLL, input, shifts, dims or None, False)
+        way(input, UniformRoll(shifts, dims or None, False))
     return input

@@ -2,51 +2,54 @@
 
 import sys
 from functools import partial
-from typing import Any
 
 from torch import Tensor, is_grad_enabled
 from torch.compiler import is_dynamo_compiling
 
 from .. import _library
-from .._export import onnx
 from .._torch_private import (
     dispatch_modes_of_thread,
     functorch_is_active,
+    intercepts,
+    is_exporting_to_onnx,
     is_fake,
     is_functional,
-    is_functionalizing,
     is_legacy_batched,
     is_pre_dispatch,
     is_tracing,
     may_have_tangent,
 )
-from . import by_copy, in_place
-from .kinds import ROLL, Kind, Way
-
-_PLAIN_DISPATCH = Tensor.__torch_dispatch__
+from . import by_copy, in_place, no_kernel
+from .rolls import Roll, UniformRoll, Way
 
 
 def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None) -> Way:
     """Return the way to roll `input`, which depends on who is watching."""
     if not inside_operator and is_dynamo_compiling():
         return as_operator
-    intercepted = (type(input) is not Tensor and _intercepts(input)) or (
-        shifts is not None and _intercepts(shifts)
+    intercepted = (type(input) is not Tensor and intercepts(input)) or (
+        shifts is not None and intercepts(shifts)
     )
     if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
         return _sharded
     watched, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
-    if (watched or captured or inside_operator) and onnx.is_exporting():
+    if (watched or captured or inside_operator) and is_exporting_to_onnx():
         return by_copy.for_onnx
     if captured and not inside_operator:
         return as_operator
     transformed = functorch_is_active()
-    if is_legacy_batched(input) or is_functional(input) or (transformed and is_functionalizing()):
+    if is_legacy_batched(input) or is_functional(input):
+        return by_copy.with_builtins
+    if transformed and by_copy.is_functionalizing():
         return by_copy.with_builtins
     if watched or (intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
-    if intercepted or not (input.is_cpu or _library.has_kernels(input.device)):
+    if intercepted:
         return by_copy.with_builtins
+    if not (input.is_cpu or _library.has_kernels(input.device)):
+        if input.device.type in no_kernel.RECORDING_DEVICES:
+            return by_copy.with_builtins
+        no_kernel.warn_once(input.device)  # the ways below then move it in pieces
     if transformed:
         return _transformed
     if may_have_tangent(input):
@@ -56,56 +59,51 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
     return in_place.unrecorded
 
 
-def roll(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def by_choice(input: Tensor, roll: Roll) -> None:
     """Roll in whichever way is right now. Derivatives are rolled with this."""
-    choose(input, False, None if kind is ROLL else shifts)(kind, input, shifts, dims, flag)
+    choose(input, False, roll.tensor)(input, roll)
 
 
-def as_operator(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def as_operator(input: Tensor, roll: Roll) -> None:
     """Let the graph that is being captured hold the whole call. Its kernel chooses again."""
-    kind.operator(input, shifts, dims, flag)
+    roll.call_operator(input)
 
 
-_recorded: Way = partial(in_place.recorded, roll)
+_recorded: Way = partial(in_place.recorded, by_choice)
 
 
-def _recorded_first(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
-    kind.check(input, shifts, dims, flag)
-    in_place.record(roll, kind, input, shifts, dims, flag)
-    kind.move(input, shifts, dims, flag)
+def _recorded_first(input: Tensor, roll: Roll) -> None:
+    roll.check(input)
+    in_place.record(by_choice, input, roll)
+    roll.move(input)
 
 
-def _transformed(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
-    dims = kind.check_shapes(input, shifts, dims, flag)
-    kind.check(input, shifts, dims, flag)
-    in_place.record_under_functorch(roll, kind, input, shifts, dims, flag)
-    kind.move(input, shifts, dims, flag)
+def _transformed(input: Tensor, roll: Roll) -> None:
+    roll = roll.fitted_to(input)
+    roll.check(input)
+    in_place.record_under_functorch(by_choice, input, roll)
+    roll.move(input)
 
 
-def _sharded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def _sharded(input: Tensor, roll: Roll) -> None:
     from .._sharded.roll import ShardedRoll
 
-    if kind is not ROLL:
+    if not isinstance(roll, UniformRoll):
         raise NotImplementedError("roll_each_ does not take DTensors. Call it on local tensors.")
-    dims = kind.check_shapes(input, shifts, dims, flag)
-    sharded = ShardedRoll(input, shifts, dims or ())
-    in_place.record(_roll_sharded_gradient, kind, input, shifts, dims, flag)
-    sharded.run(lambda local, by, along: roll(kind, local, by, along, flag))
+    roll, reversal = roll.fitted_to(input), roll.reversal
+    sharded = ShardedRoll(input, roll.shifts, roll.dims or ())
+    in_place.record(_roll_sharded_gradient, input, roll)
+    sharded.run(lambda local, shifts, dims: by_choice(local, UniformRoll(shifts, dims, reversal)))
 
 
-def _roll_sharded_gradient(kind: Kind, grad: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def _roll_sharded_gradient(grad: Tensor, roll: Roll) -> None:
     """A gradient may arrive in placements that the roll of its tensor never had."""
     from .._sharded.roll import roll_through_replica
 
     try:
-        roll(kind, grad, shifts, dims, flag)
+        by_choice(grad, roll)
     except NotImplementedError:  # raised on every rank, before any message
-        roll_through_replica(lambda whole: roll(kind, whole, shifts, dims, flag), grad)
-
-
-def _intercepts(tensor: Tensor) -> bool:
-    """Whether the class of `tensor` sees each operator that is called on it."""
-    return type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH
+        roll_through_replica(lambda whole: by_choice(whole, roll), grad)
 
 
 def _is_dtensor(tensor: object) -> bool:

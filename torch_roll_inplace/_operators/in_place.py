@@ -1,4 +1,7 @@
-"""Keeps autograd informed of a roll that really happens in place."""
+"""Keeps autograd informed of a roll that really happens in place.
+
+Each `way` here is the one by which derivatives are to be rolled.
+"""
 
 from typing import Any
 
@@ -6,58 +9,58 @@ import torch
 from torch import Tensor
 
 from .. import _torch_private
-from .._torch_private import increment_versions, is_protected_view
+from .._torch_private import increment_versions, may_be_protected_view
 from . import batching
-from .kinds import Kind, Way
+from .rolls import Roll, Way
 
 
-def unrecorded(kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def unrecorded(input: Tensor, roll: Roll) -> None:
     if input.is_inference() and not torch.is_inference_mode_enabled():
         _raise_as_builtin(input)
     try:
-        kind.move(input, shifts, dims, flag)
+        roll.move(input)
         increment_versions((input,))
-    except BaseException:
-        if _was_interrupted(kind, input, shifts, dims, flag):
+    except BaseException as error:
+        if _was_interrupted(input, roll, error):
             increment_versions((input,))
         raise
 
 
-def recorded(roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def recorded(way: Way, input: Tensor, roll: Roll) -> None:
     """Roll by ints, for backward only. Recording that cannot fail, so it can come last."""
-    if input.is_leaf or is_protected_view(input):
+    if input.is_leaf or may_be_protected_view(input):
         _raise_as_builtin(input)
-    how = (roll, kind, tuple(dims) if dims else None, flag)
+    how = (way, roll.own_copy())
     try:
-        kind.move(input, shifts, dims, flag)
-    except BaseException:
-        if _was_interrupted(kind, input, shifts, dims, flag):
-            _InPlaceRoll.apply(input, tuple(shifts), how)
+        roll.move(input)
+    except BaseException as error:
+        if _was_interrupted(input, roll, error):
+            _InPlaceRoll.apply(input, None, how)
         raise
-    _InPlaceRoll.apply(input, tuple(shifts), how)
+    _InPlaceRoll.apply(input, None, how)
 
 
-def record(roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
+def record(way: Way, input: Tensor, roll: Roll) -> None:
     """Refuse, or put into the history of `input`, a checked roll that the caller makes next."""
-    if _is_protected(input):
+    if _may_be_protected(input):
         _raise_as_builtin(input)
-    _InPlaceRoll.apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
+    roll = roll.own_copy()
+    _InPlaceRoll.apply(input, roll.tensor, (way, roll))
 
 
-def record_under_functorch(
-    roll: Way, kind: Kind, input: Tensor, shifts: Any, dims: Any, flag: bool
-) -> None:
-    if _torch_private.grad_transform_is_active() or any(
-        map(_is_protected, _torch_private.tensor_at_each_level(input))
+def record_under_functorch(way: Way, input: Tensor, roll: Roll) -> None:
+    if _torch_private.active_transforms() - {"Vmap"} or any(
+        map(_may_be_protected, _torch_private.tensor_at_each_level(input))
     ):
         # `grad` and `jvp` refuse to change a tensor from outside, but check only built-in ops.
         _raise_as_builtin(input)
-    _TransformedRoll.apply(input, _own_copy(shifts), (roll, kind, _own_copy(dims), flag))
+    roll = roll.own_copy()
+    _TransformedRoll.apply(input, roll.tensor, (way, roll))
 
 
-def _is_protected(input: Tensor) -> bool:
+def _may_be_protected(input: Tensor) -> bool:
     if input.requires_grad and torch.is_grad_enabled():
-        return input.is_leaf or is_protected_view(input)
+        return input.is_leaf or may_be_protected_view(input)
     return input.is_inference() and not torch.is_inference_mode_enabled()
 
 
@@ -67,20 +70,15 @@ def _raise_as_builtin(input: Tensor) -> None:
     input.copy_(input)
 
 
-def _was_interrupted(kind: Kind, *args: Any) -> bool:
+def _was_interrupted(input: Tensor, roll: Roll, error: BaseException) -> bool:
     """Whether a roll that raised was not refused. Ctrl-C is raised once the bytes have moved."""
+    if isinstance(error, RuntimeError) and not input.is_cpu:
+        return False  # the device refused a launch, or is out of memory
     try:
-        kind.check(*args)
+        roll.check(input)
     except (RuntimeError, IndexError):
         return False
     return True
-
-
-def _own_copy(argument: Any) -> Any:
-    """Nothing that the caller does to an argument later may change the gradient."""
-    if isinstance(argument, Tensor):
-        return argument.clone()
-    return tuple(argument) if isinstance(argument, list) else argument
 
 
 class _InPlaceRoll(torch.autograd.Function):
@@ -91,23 +89,21 @@ class _InPlaceRoll(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, input: Tensor, shifts: Any, how: tuple[Any, ...]) -> Tensor:
+    def forward(ctx: Any, input: Tensor, shifts: Tensor | None, how: tuple[Way, Roll]) -> Tensor:
         ctx.mark_dirty(input)
-        ctx.how = how
-        save_shifts(ctx, shifts)
+        ctx.way, roll = how
+        save_roll(ctx, shifts, roll)
         return input
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        roll, kind, dims, flag = ctx.how
         grad = grad.clone()  # it may be expanded, or be shared with another branch or the caller
-        roll(kind, grad, *kind.inverse(grad, saved_shifts(ctx), dims, flag))
+        ctx.way(grad, saved_roll(ctx).inverse(grad))
         return grad, None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        roll, kind, dims, flag = ctx.how
-        roll(kind, tangent, saved_shifts(ctx), dims, flag)
+        ctx.way(tangent, saved_roll(ctx))
         # Autograd looks for a new version, which a batched tangent does not get by itself.
         increment_versions((tangent,))
         return tangent
@@ -117,7 +113,7 @@ class _TransformedRoll(_InPlaceRoll):
     """The same in the form that `torch.func` needs, which takes several times as long to apply."""
 
     @staticmethod
-    def forward(input: Tensor, shifts: Any, how: tuple[Any, ...]) -> Tensor:  # type: ignore[override]
+    def forward(input: Tensor, shifts: Tensor | None, how: tuple[Way, Roll]) -> Tensor:  # type: ignore[override]
         return input
 
     @staticmethod
@@ -126,21 +122,25 @@ class _TransformedRoll(_InPlaceRoll):
 
     @staticmethod
     def vmap(
-        info: Any, in_dims: tuple[Any, ...], input: Tensor, shifts: Any, how: tuple[Any, ...]
+        info: Any,
+        in_dims: tuple[Any, ...],
+        input: Tensor,
+        shifts: Tensor | None,
+        how: tuple[Way, Roll],
     ) -> tuple[Tensor, int]:
-        roll, *rest = how
-        batch_dims = (in_dims[0], in_dims[1] if isinstance(shifts, Tensor) else None)
-        _TransformedRoll.apply(input, shifts, (batching.vmapped(roll, batch_dims), *rest))
+        way, roll = how
+        _TransformedRoll.apply(input, shifts, (batching.vmapped(way, in_dims[:2]), roll))
         return input, in_dims[0]
 
 
-def save_shifts(ctx: Any, shifts: Any) -> None:
-    if type(shifts) is not tuple and isinstance(shifts, Tensor):
+def save_roll(ctx: Any, shifts: Tensor | None, roll: Roll) -> None:
+    """`shifts` is the tensor of `roll`, as it is at this level of `torch.func`."""
+    ctx.roll, ctx.has_tensor = roll, shifts is not None
+    if shifts is not None:
         ctx.save_for_backward(shifts)
         ctx.save_for_forward(shifts)
-        shifts = None
-    ctx.shifts = shifts
 
 
-def saved_shifts(ctx: Any) -> Any:
-    return ctx.saved_tensors[0] if ctx.shifts is None else ctx.shifts
+def saved_roll(ctx: Any) -> Roll:
+    roll: Roll = ctx.roll
+    return roll.with_tensor(ctx.saved_tensors[0]) if ctx.has_tensor else roll

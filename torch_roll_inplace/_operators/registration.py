@@ -1,17 +1,16 @@
 """Connects the Python kernels, and the fake and vmap rules, to the dispatcher."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _arguments, _library
+from .. import _library, _torch_private
 from .._export import onnx
-from . import batching, by_copy, calls
+from . import batching, by_copy, calls, no_kernel
 from .choose import choose
-from .kinds import ROLL, ROLL_EACH, Kind
+from .rolls import LineRoll, Roll, UniformRoll
 
 # Registrations last only as long as these objects do.
 _ours = torch.library.Library("torch_roll_inplace", "IMPL")
@@ -23,6 +22,7 @@ _BEFORE_FUNCTORCH = "FuncTorchDynamicLayerFrontMode"
 _LAZY_KEYS = ("Conjugate", "Negative")
 # The native kernels at the other keys serve libtorch, and inference mode.
 _FRONT_KEYS = (_BEFORE_FUNCTORCH, "AutogradCPU", "AutogradCUDA", *_LAZY_KEYS)
+_OTHER_DEVICES = "CompositeExplicitAutograd"
 
 
 def register() -> None:
@@ -33,8 +33,12 @@ def register() -> None:
         for key in _FRONT_KEYS:
             _aten.impl("roll_", calls.roll_, key)
     onnx.register_refusals()
-    _register_kind(ROLL, "")
-    _register_kind(ROLL_EACH, "_each")
+    _register_kind(UniformRoll, "")
+    _register_kind(LineRoll, "_each")
+
+
+def kernel_of(function: Callable[[Tensor, Roll], object], kind: type[Roll]) -> Callable[..., Any]:
+    return lambda input, *args: function(input, kind(*args))
 
 
 def _register_front(name: str, kernel: Callable[..., object]) -> None:
@@ -42,33 +46,35 @@ def _register_front(name: str, kernel: Callable[..., object]) -> None:
         _ours.impl(name, kernel, key)
 
 
-def _register_kind(kind: Kind, suffix: str) -> None:
-    def roll(input: Tensor, shifts: Any, dims: Any, flag: bool) -> None:
-        choose(input, True, None if kind is ROLL else shifts)(kind, input, shifts, dims, flag)
-
-    _register_front(f"_roll{suffix}", roll)
+def _register_kind(kind: type[Roll], suffix: str) -> None:
+    _register_front(f"_roll{suffix}", kernel_of(_roll_inside_operator, kind))
 
     rolled = f"_rolled{suffix}"
     for key in (_BEFORE_FUNCTORCH, "Autograd"):
-        _ours.impl(rolled, partial(by_copy.differentiably_rolled, kind), key)
-    _ours.impl(rolled, partial(by_copy.rolled_without_kernel, kind), "CompositeExplicitAutograd")
+        _ours.impl(rolled, kernel_of(by_copy.differentiably_rolled, kind), key)
+    _ours.impl(rolled, kernel_of(no_kernel.rolled, kind), _OTHER_DEVICES)
     torch.library.register_fake(f"torch_roll_inplace::{rolled}", by_copy.fake_rolled, lib=_ours)
 
-    _register_native(f"_check_roll{suffix}", batching.in_place_rule(kind.check))
-    _register_native(f"_roll{suffix}_eagerly", batching.in_place_rule(kind.move))
+    check, move = f"_check_roll{suffix}", f"_roll{suffix}_eagerly"
+    _register_backend(check, kernel_of(no_kernel.check, kind))
+    _register_backend(move, kernel_of(no_kernel.move, kind))
+    _register_backend(f"_roll{suffix}_in_pieces", kernel_of(no_kernel.move, kind))
+    for name, rule in (
+        (check, batching.in_place_rule(kind, lambda view, roll: roll.check(view))),
+        (move, batching.in_place_rule(kind, lambda view, roll: roll.move(view))),
+    ):
+        torch.library.register_vmap(f"torch_roll_inplace::{name}", rule, lib=_ours)
+        for key, refusal in _torch_private.REFUSALS_BY_KEY.items():
+            _ours.impl(name, refusal, key)
 
 
-def _register_native(name: str, vmap_rule: Callable[..., tuple[None, None]]) -> None:
-    """Let a call pass straight to the device's kernel."""
+def _roll_inside_operator(input: Tensor, roll: Roll) -> None:
+    choose(input, True, roll.tensor)(input, roll)
+
+
+def _register_backend(name: str, kernel: Callable[..., None]) -> None:
+    """Let a call pass straight to the native kernel, or to `kernel` where there is none."""
     for key in ("Autograd", *_LAZY_KEYS):
         _ours.impl(name, torch.library.fallthrough_kernel, key)
-    for key in ("CompositeExplicitAutograd", "NestedTensorCPU", "NestedTensorCUDA"):
-        _ours.impl(name, _refuse_layout, key)
-    torch.library.register_vmap(f"torch_roll_inplace::{name}", vmap_rule, lib=_ours)
-
-
-def _refuse_layout(input: Tensor, *args: Any) -> None:
-    for tensor in (input, *args):
-        if isinstance(tensor, Tensor):
-            _arguments.check_layout(tensor)
-    raise RuntimeError(f"shifts must be on the same device as the input ({input.device})")
+    for key in (_OTHER_DEVICES, "NestedTensorCPU", "NestedTensorCUDA"):
+        _ours.impl(name, kernel, key)

@@ -31,7 +31,7 @@ class ShardedRoll:
     def __init__(self, input: Any, shifts: Ints, dims: Ints) -> None:
         with torch.no_grad():
             local = input.to_local()
-        if torch.compiler.is_compiling() or _torch_private.is_fake(local):
+        if _torch_private.is_compiling() or _torch_private.is_fake(local):
             # torch.compile answers this error with a graph break.
             raise NotImplementedError("rolling a DTensor in place cannot be compiled or exported")
         for placement in input.placements:

@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torch.overrides import handle_torch_function
 
 from .. import _torch_private
-from .._export import onnx
 from . import _buffer, _call, _check, _copies, _recompute
 from ._call import Call, CannotChunkError, Slot
 from ._geometry import Axis, fits, tile
@@ -25,11 +24,11 @@ _MIN_RECOMPUTED_BYTES = 16 << 20
 
 def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Run the block in chunks where that is known to give the same, and its own code elsewhere."""
-    if torch.compiler.is_compiling():
+    if _torch_private.is_compiling():
         if block._chunk_when_captured and torch.compiler.is_dynamo_compiling():
             return torch.compiler.disable(_chunked_if_possible)(block, stock_class, args, kwargs)
-    elif torch.jit.is_tracing():
-        if block._chunk_when_captured and not onnx.is_exporting():
+    elif _torch_private.is_tracing():
+        if block._chunk_when_captured and not _torch_private.is_exporting_to_onnx():
             return _chunked_if_possible(block, stock_class, args, kwargs)
     elif not any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values())):
         return _chunked_if_possible(block, stock_class, args, kwargs)
@@ -99,7 +98,7 @@ def _run(block: Any, recipe: Recipe, axes: list[Axis], mask: Tensor | None, x: T
     run = Run(recipe, mask, draw_scales(recipe, parts, x))
     with _torch_private.tracing_paused():
         shape, tiling = tuple(x.shape), tile(x, axes, block._chunk_size)
-    if torch.jit.is_tracing():
+    if _torch_private.is_tracing():
         for dim, size in enumerate(shape):
             x = x.unflatten(dim, (size,))  # the trace raises at any other size
         # A copy of each chunk, since the trace may be differentiated after it is overwritten.
@@ -108,7 +107,7 @@ def _run(block: Any, recipe: Recipe, axes: list[Axis], mask: Tensor | None, x: T
     if not torch.is_grad_enabled() or not (x.requires_grad or _may_need_gradients(parts)):
         return _buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
     is_large = block._chunk_size or _bytes_at_stake(block, x, axes) >= _MIN_RECOMPUTED_BYTES
-    if is_large and not _torch_private.forward_ad_is_active():
+    if is_large and not _torch_private.forward_ad_may_be_active():
         # The stock block saves its input only if a norm comes first.
         return _recompute.map_recomputing(x, tiling, run, parts, copy_input=not recipe.before)
     return _buffer.map_for_autograd(x, tiling, functools.partial(run, parts))

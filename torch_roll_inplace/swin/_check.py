@@ -51,7 +51,7 @@ def checked_recipe(
 
 def check_nobody_watches(block: nn.Module) -> None:
     for name, part in block.named_modules():
-        if name and _torch_private.has_hooks(part):
+        if name and _torch_private.may_have_hooks(part):
             raise CannotChunkError(f"has a hook that would see only chunks (on {name})")
 
 

@@ -69,7 +69,7 @@ def map_windows_(
     if torch.is_grad_enabled():
         owner = getattr(function, "__self__", function)
         is_transformed = (
-            _torch_private.forward_ad_is_active() or _torch_private.functorch_is_active()
+            _torch_private.forward_ad_may_be_active() or _torch_private.functorch_is_active()
         )
         if isinstance(owner, nn.Module) and not (is_transformed or _is_captured()):
             return input.copy_(_recompute.map_recomputing(input, tiling, on_chunk, owner, True))
@@ -88,7 +88,7 @@ def _bound_to(module: nn.Module, function: Any) -> Any:
 
 
 def _is_captured() -> bool:
-    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+    return _torch_private.is_compiling() or _torch_private.is_tracing()
 
 
 def _per_dim(value: int | Sequence[int], rank: int, name: str) -> Sequence[int]:

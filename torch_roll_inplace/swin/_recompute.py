@@ -11,6 +11,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.utils import checkpoint
 
 from .. import _torch_private
+from .._arguments import share_storage
 from . import _buffer, _copies
 from ._geometry import Chunk, Tiling
 
@@ -40,7 +41,7 @@ def map_with_checkpoints(input: Tensor, tiling: Tiling, function: _buffer.ChunkF
     """The same for a function that may use any tensor. If it changes, backward can only raise."""
 
     def checkpointed(tokens: Tensor, chunk: Chunk) -> Tensor:
-        if torch.compiler.is_compiling():  # a compiled graph cannot change
+        if _torch_private.is_compiling():  # a compiled graph cannot change
             return checkpoint.checkpoint(function, tokens, chunk, use_reentrant=False)
         samples: list[Tensor] = []
 
@@ -123,7 +124,7 @@ class _Recompute(torch.autograd.Function):
         def note_saved(tensor: Tensor) -> None:
             if not samples:
                 saved.update(
-                    i for i, leaf in enumerate(leaves) if _torch_private.share_storage(tensor, leaf)
+                    i for i, leaf in enumerate(leaves) if share_storage(tensor, leaf)
                 )
 
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:

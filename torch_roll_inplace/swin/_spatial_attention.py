@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, scaled_dot_product_attention
 
-from .._torch_private import forward_ad_is_active
+from .. import _torch_private
 from ._call import CannotChunkError
 
 _FUNCTIONS = {
@@ -60,9 +60,9 @@ def _can_fuse(attention: Any, x: Tensor) -> bool:
         hasattr(attention, "logit_scale")  # V2 scores by cosine
         or attention.training
         or torch.is_grad_enabled()
-        or forward_ad_is_active()
+        or _torch_private.forward_ad_may_be_active()
         or torch.is_autocast_enabled("cpu")
-        or torch.jit.is_tracing()
+        or _torch_private.is_tracing()
     )
 
 

@@ -8,6 +8,8 @@ import hashlib
 import sys
 from pathlib import Path
 
+from torch.nn import Module
+
 from ... import _torch_private
 from .nodes import IN_PLACE_ROLLS
 from .reinplace import reinplace_rolls
@@ -16,8 +18,15 @@ from .reinplace import reinplace_rolls
 def prepare() -> None:
     """Call this while a roll is being traced, which is before any cache is looked up."""
     if "torch._dynamo" in sys.modules:
-        _torch_private.add_to_compile_cache_key("torch_roll_inplace", _source_digest())
+        _torch_private.extend_compile_cache_key(_key_of, _source_digest())
         _torch_private.extend_inductor(reinplace_rolls, IN_PLACE_ROLLS.values())
+
+
+def _key_of(module: Module | None) -> str | None:
+    """Graphs without a roll keep the key that they have in any other process."""
+    code = (getattr(part, "code", "") for part in (() if module is None else module.modules()))
+    has_roll = any("torch_roll_inplace" in text or ".roll_" in text for text in code)
+    return _source_digest() if has_roll else None
 
 
 @functools.cache

@@ -1,15 +1,17 @@
-"""Finds the writes to an input that Inductor could fuse with a read of its other elements.
+"""Finds the writes to a buffer that Inductor could fuse with a read of its other elements.
 
 It does so for `x.add_(x.flip(0))`, and the fused loop overwrites what it has still to read.
 """
 
 import operator
+from collections.abc import Container
+from typing import Any
 
 import torch
-from torch.fx import Node
+from torch.fx import Node, map_arg
 
 from . import nodes
-from .nodes import aten, fake
+from .nodes import aten, emit, fake
 from .updates import Place, Updates
 
 # A view that is made with these may reach an extern op as a copy, which a loop writes back.
@@ -23,7 +25,7 @@ def writes_that_need_a_fence(updates: Updates) -> set[Node]:
     read: list[Place] = []
     computed: set[Node] = set()
     elementwise = True
-    for node in updates.input.graph.nodes:
+    for node in updates.buffer.graph.nodes:
         if node in writes:
             part = writes[node]
             read += [updates.places[n] for n in nodes.other_inputs(node) if n in updates.places]
@@ -40,6 +42,23 @@ def writes_that_need_a_fence(updates: Updates) -> set[Node]:
                 read += [updates.places[n] for n in sources if n in updates.places]
                 elementwise &= all(_is_elementwise(node, source) for source in sources)
     return fenced
+
+
+def fence(buffer: Node, write: Node, arguments: Any, views: Container[Node] = ()) -> Any:
+    """Finish every read of `buffer` before `write`, and return the arguments to use for that."""
+
+    def copied_if_view(node: Node) -> Node:
+        is_view = node in views or nodes.aliases(node, buffer)
+        return emit(write, aten.clone.default, node) if is_view else node
+
+    arguments = map_arg(arguments, copied_if_view)
+    emit_barrier(buffer, before=write, like=write)
+    return arguments
+
+
+def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
+    """Nothing fuses across an extern op or passes a write, and a roll by 0 moves nothing."""
+    emit(before, torch.ops.torch_roll_inplace._roll.default, tensor, [0], None, False, like=like)
 
 
 def _is_safe(write: Node, part: Place, is_same_loop: bool) -> bool:

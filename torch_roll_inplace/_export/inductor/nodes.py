@@ -1,12 +1,14 @@
 """What the nodes of Inductor's functional graph do to memory."""
 
+import copy
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import Graph, Node, map_arg
 
-from ..._torch_private import share_storage
+from ..._arguments import share_storage
+from ..._torch_private import is_known_true, may_mutate
 
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace
@@ -27,7 +29,11 @@ VIEW_OF_SCATTER: dict[Any, Any] = {
     aten.diagonal_scatter.default: aten.diagonal.default,
 }
 SCATTERS = {*VIEW_OF_SCATTER, aten.as_strided_scatter.default}
+# Inductor may make these in place, in their first argument.
+UPDATES = {*SCATTERS, aten.index_put.default}
 READS_NO_DATA = {aten.sym_size.int, aten.sym_numel.default}
+# "custom" holds the stream and the memory pool. The others say where in the source a node is from.
+_CONTEXT = ("custom", "stack_trace", "nn_module_stack", "source_fn_stack", "from_node")
 
 
 def fake(value: Any) -> Any:
@@ -43,6 +49,26 @@ def first_input(node: Node) -> Node:
 
 def is_builtin_op(node: Node) -> bool:
     return getattr(node.target, "namespace", None) in ("aten", "prims")
+
+
+def is_input(node: Node) -> bool:
+    return node.op in ("placeholder", "get_attr")
+
+
+def rolls(graph: Graph) -> list[Node]:
+    return [node for node in graph.nodes if node.target in IN_PLACE_ROLLS]
+
+
+def has_effect(node: Node) -> bool:
+    """Whether `node` may write to memory, wait for a stream, or do anything but give a result."""
+    if node.op != "call_function":
+        return node.op != "get_attr"
+    names = node.target.overloads() if hasattr(node.target, "overloads") else ()
+    return (
+        node.is_impure(impure_random=False)
+        or (not node.users and not is_builtin_op(node))
+        or any(may_mutate(getattr(node.target, name)) for name in names)
+    )
 
 
 def other_inputs(node: Node) -> list[Node]:
@@ -85,10 +111,9 @@ def replacement_values(node: Node) -> Node | None:
 
 
 def known_equal(a: Any, b: Any) -> bool:
-    # This imports SymPy, which takes a while.
-    from torch.fx.experimental.symbolic_shapes import statically_known_true, sym_eq
-
-    return statically_known_true(sym_eq(a, b))
+    if isinstance(a, tuple):
+        return len(a) == len(b) and all(map(known_equal, a, b))
+    return is_known_true(a == b)
 
 
 def same_elements(a: Tensor, b: Tensor) -> bool:
@@ -103,8 +128,12 @@ def same_elements(a: Tensor, b: Tensor) -> bool:
     )
 
 
-def emit(graph: Graph, op: Any, *args: Any, **kwargs: Any) -> Node:
-    node = graph.call_function(op, args, kwargs)
+def emit(before: Node, op: Any, *args: Any, like: Node | None = None, **kwargs: Any) -> Node:
+    """Add a node that does some of the work of `like`, which by default is the one it precedes."""
+    with before.graph.inserting_before(before):
+        node = before.graph.call_function(op, args, kwargs)
+    context = (like or before).meta
+    node.meta.update({key: copy.copy(context[key]) for key in _CONTEXT if key in context})
     if op in IN_PLACE_ROLLS.values():
         node.meta["val"] = None
         if first_input(node).target in VIEWS:

@@ -1,39 +1,58 @@
-"""Orders a functional graph so that old values are read before they are overwritten."""
+"""Orders a graph so that old values are read before they are overwritten.
 
+The rule: **no node passes one that has an effect, and random ops keep their order.** Any other node
+only computes its result from its inputs, so it may run as soon as those exist.
+"""
+
+import bisect
 import itertools
 from collections import defaultdict
 
 from torch.fx import Graph, Node
 
+from .nodes import has_effect
+
 
 class Order:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
+        self._effects = list(filter(has_effect, graph.nodes))
         self._after: dict[Node, list[Node]] = defaultdict(list)
+        draws = [node for node in graph.nodes if node.is_impure() and not has_effect(node)]
+        for earlier, later in itertools.pairwise(draws):
+            self._after[later].append(earlier)
 
     def try_to_put(self, first: Node, *, before: Node) -> bool:
-        """Ask for an order, unless `first` needs the result of `before`."""
+        """Ask for an order, unless the rule forbids it or `first` needs the result of `before`."""
         if first is before:
             return True
-        if first.op == "output" or self._needs(first, before):
+        if self._stretch(first) > self._stretch(before) or self._needs(first, before):
             return False
         self._after[before].append(first)
         return True
 
-    def apply(self) -> None:
-        """Move up what has to come earlier, and keep the order of everything else."""
-        done: dict[Node, None] = {}
+    def apply(self) -> bool:
+        """Move up what has to come earlier. If that would break the rule, move nothing."""
+        position: dict[Node, int] = {}
         for root in self._graph.nodes:
             stack = [root]
             while stack:
-                waiting = [node for node in self._sources(stack[-1]) if node not in done]
+                waiting = [node for node in self._sources(stack[-1]) if node not in position]
                 if waiting:
                     stack += reversed(waiting)
                 else:
-                    done.setdefault(stack.pop())
-        for previous, node in itertools.pairwise(done):
+                    position.setdefault(stack.pop(), len(position))
+        stretches = list(map(self._stretch, position))
+        if stretches != sorted(stretches):
+            return False
+        for previous, node in itertools.pairwise(position):
             if previous.next is not node:
                 previous.append(node)
+        return True
+
+    def _stretch(self, node: Node) -> int:
+        """Number the effects, and the runs of nodes between them, in the graph's present order."""
+        return bisect.bisect_left(self._effects, node) + bisect.bisect_right(self._effects, node)
 
     def _sources(self, node: Node) -> list[Node]:
         return [*node.all_input_nodes, *self._after.get(node, ())]

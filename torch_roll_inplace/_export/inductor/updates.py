@@ -1,4 +1,4 @@
-"""Finds the writes by which a functional graph updates one of its inputs.
+"""Finds the writes by which a functional graph updates a buffer, such as one of its inputs.
 
 `cache[i].roll_(...)` arrives as a chain of new tensors, which ends in a write to the input:
 
@@ -17,7 +17,7 @@ from typing import Any
 from torch import Tensor
 from torch.fx import Node
 
-from ..._torch_private import share_storage
+from ..._arguments import share_storage
 from . import nodes
 from .nodes import aten, fake, first_input
 
@@ -52,19 +52,18 @@ class Place:
 
 @dataclass
 class Updates:
-    input: Node
-    write_back: Node  # the final copy_
+    buffer: Node
+    write_back: Node | None  # the final copy_ into an input
     places: dict[Node, Place] = field(default_factory=dict)
     writes: list[tuple[Node, Place]] = field(default_factory=list)  # each with its destination
     reads: list[tuple[Node, Node]] = field(default_factory=list)  # (reader, node with a place)
 
 
-def find_updates(write_back: Node) -> Updates:
-    input = first_input(write_back)
-    updates = Updates(input, write_back, {input: Place((), fake(input), 0)})
-    for node in input.graph.nodes:
-        if node.op in ("placeholder", "get_attr"):
-            if node is not input and nodes.aliases(node, input):
+def find_updates(buffer: Node, write_back: Node | None) -> Updates:
+    updates = Updates(buffer, write_back, {buffer: Place((), fake(buffer), 0)})
+    for node in buffer.graph.nodes:
+        if nodes.is_input(node):
+            if node is not buffer and nodes.aliases(node, buffer):
                 raise CannotReinplaceError
         elif any(source in updates.places for source in node.all_input_nodes):
             _visit(updates, node)
@@ -73,7 +72,8 @@ def find_updates(write_back: Node) -> Updates:
 
 def _visit(updates: Updates, node: Node) -> None:
     places = updates.places
-    place = places.get(node.args[0]) if isinstance(node.args[0], Node) else None
+    first = node.args[0] if node.args else None
+    place = places.get(first) if isinstance(first, Node) else None
     read = node.all_input_nodes
     if place is None:
         pass
@@ -112,7 +112,8 @@ def _puts_back(node: Node, places: dict[Node, Place]) -> bool:
 
 def _assign(updates: Updates, node: Node, whole: Place) -> Place:
     """Return the place of `whole` after `node` has put its second argument into a part of it."""
-    if node is updates.write_back:
+    is_whole_slice = node.target is aten.slice_scatter.default and not (node.args[2:] or node.kwargs)
+    if node is updates.write_back or is_whole_slice:
         part = whole
     else:
         part = whole.viewed(nodes.VIEW_OF_SCATTER[node.target], node.args[2:], node.kwargs)
@@ -139,6 +140,10 @@ def _depends_on_memory(node: Node, source: Node) -> bool:
     layout_ops = (aten.as_strided_scatter.default, aten.sym_storage_offset.default)
     return node.op != "output" and (
         nodes.aliases(node, source)
-        or (node.is_impure() and node.target is not aten.copy_.default)
+        or (nodes.has_effect(node) and not _only_copies_from(node, source))
         or node.target in (*layout_ops, aten.sym_stride.int)
     )
+
+
+def _only_copies_from(node: Node, source: Node) -> bool:
+    return node.target is aten.copy_.default and node.args[0] is not source

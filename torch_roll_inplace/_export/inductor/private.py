@@ -1,0 +1,67 @@
+"""Rolls what no buffer's plan took, each in a buffer that nothing else reads."""
+
+from torch.fx import Graph, Node
+
+from . import nodes
+from .fences import emit_barrier
+from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
+
+# Extern kernels whose result is a buffer of its own. Others may be lowered to views.
+_MAKES_A_BUFFER = {
+    *(aten.mm.default, aten.addmm.default, aten.bmm.default, aten.baddbmm.default),
+    aten.convolution.default,
+}
+
+
+def roll_in_private_buffers(graph: Graph) -> None:
+    private: set[Node] = set()
+    for roll in nodes.rolls(graph):
+        _roll_a_private_buffer(roll, private)
+    for node in list(graph.nodes):
+        # Inductor may make one of these by writing through an extern view, for which no reader
+        # waits. A barrier mends that, but invites it to write over values that it still reads.
+        is_complex = node.target in nodes.SCATTERS and fake(node).is_complex()
+        # It would also write into our buffers with no fence.
+        is_ours = node.target in nodes.UPDATES and nodes.base_of(first_input(node)) in private
+        if is_ours or (is_complex and node.target in nodes.VIEW_OF_SCATTER):
+            node.update_arg(0, emit(node, aten.clone.default, node.args[0]))
+        if is_complex:
+            emit_barrier(node, before=node.next, like=node)
+
+
+def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
+    """The clone costs nothing if it fuses with its producer, or takes over a dead buffer."""
+    target = first_input(roll)
+    if not _is_only_reader(roll, target, private):
+        target = emit(roll, aten.clone.default, target)
+        target.meta["val"] = fake(roll)  # the tensor that later views are views of
+    private.add(nodes.base_of(target))
+    roll.replace_all_uses_with(target)
+    emit(roll, IN_PLACE_ROLLS[roll.target], target, *roll.args[1:])
+    roll.graph.erase_node(roll)
+
+
+def _is_only_reader(reader: Node, node: Node, private: set[Node]) -> bool:
+    """Whether `node` is all of a buffer that nothing else reads, in the strides of a copy."""
+    earlier_rolls = IN_PLACE_ROLLS.values()
+    for user in node.users:
+        rolled_before = user.target in earlier_rolls and user.args[1] is not node
+        if not (user is reader or rolled_before or user.target in nodes.READS_NO_DATA):
+            return False
+    if node in private or node.target in _MAKES_A_BUFFER:
+        return True
+    if node.target in (aten.view.default, aten.reshape.default, aten.permute.default):
+        source = first_input(node)
+        return nodes.aliases(node, source) and _is_only_reader(node, source, private)
+    if node.target is aten.cat.default:
+        return all(map(_is_used_only_by_its_cat, node.all_input_nodes))
+    # Inductor leaves complex tensors to extern kernels.
+    is_extern = fake(node).is_complex() and nodes.is_builtin_op(node)
+    return is_extern and node.target not in nodes.UPDATES and nodes.base_of(node) is node
+
+
+def _is_used_only_by_its_cat(part: Node) -> bool:
+    """Inductor computes the parts of a `cat` straight into it, where a roll would move them."""
+    base = nodes.base_of(part)
+    is_fresh = base is part and len(part.users) == 1 and part.target is not aten.cat.default
+    return is_fresh or nodes.is_input(base)

@@ -1,0 +1,43 @@
+"""The operators' kernels for a device that has no native ones, and the warning about that."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .. import _arguments, _library
+from .rolls import Roll
+
+# These only record graphs, in which every piece would be another node.
+RECORDING_DEVICES = ("lazy", "meta", "xla")
+
+_warned_devices: set[str] = set()
+
+
+def check(input: Tensor, roll: Roll) -> None:
+    roll.fitted_to(input)
+    _arguments.check_storage(input)
+
+
+def move(input: Tensor, roll: Roll) -> None:
+    check(input, roll)
+    warn_once(input.device)
+    roll.fitted_to(input).move_in_pieces(input)
+
+
+def rolled(input: Tensor, roll: Roll) -> Tensor:
+    warn_once(input.device)
+    # Compiled code relies on the strides that the fake kernel promised.
+    return torch.empty_like(input).copy_(roll.rolled_by_builtins(input))
+
+
+def warn_once(device: torch.device) -> None:
+    if device.type in ("meta", *_warned_devices) or _library.has_kernels(device):
+        return
+    _warned_devices.add(device.type)
+    bound = "" if device.type in RECORDING_DEVICES else " (of at most 64 MiB, in eager code)"
+    warnings.warn(
+        f"torch_roll_inplace rolls {device.type} tensors through a temporary copy{bound} because "
+        f"{_library.why_no_kernels(device)}",
+        stacklevel=2,
+    )

@@ -1,0 +1,121 @@
+"""Rolls in place with built-in ops, a bounded piece at a time, for devices with no kernel.
+
+A tensor is halved along dims that are not rolled until a piece is small enough to go through a
+copy. Where that cannot be done, the paper's 2^n+1 reversals need only swap small pieces:
+
+    a b c d e | f g   ->   g f | e d c b a   ->   f g | a b c d e
+                 reverse the whole      reverse each block
+"""
+
+import itertools
+
+import torch
+from torch import Tensor
+
+from .._arguments import Ints
+from . import builtin
+
+# At most four temporaries of this size exist at once.
+PIECE_BYTES = 8 << 20
+
+_INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+_INDEX_BYTES = 16  # what `rolled_each` needs for each element
+
+
+def roll_(input: Tensor, shifts: Ints, dims: Ints | None) -> None:
+    if input.numel() < 2:
+        return
+    x = _as_bits(input)
+    if dims is None and x.is_contiguous():
+        _roll_(x.view(-1), {0: shifts[0]})
+    elif dims is None:
+        _roll_flat_(x, shifts[0], x.dim() - 1)
+    else:
+        _roll_(x, {d: sum(s for s, e in zip(shifts, dims, strict=True) if e == d) for d in dims})
+
+
+def roll_each_(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> None:
+    if input.numel() > 1:
+        shifts = shifts[(None,) * (input.dim() - 1 - shifts.dim())].unsqueeze(dim)
+        _roll_each_(_as_bits(input), shifts, dim, negate)
+
+
+def _roll_(x: Tensor, shifts: dict[int, int]) -> None:
+    shifts = {d: shift % x.size(d) for d, shift in shifts.items() if shift % x.size(d)}
+    if not shifts:
+        return
+    if x.nbytes <= PIECE_BYTES:
+        rolled = x
+        for dim, shift in shifts.items():  # torch.roll would keep a copy for each dim
+            rolled = rolled.roll(shift, dim)
+        x.copy_(rolled)
+    elif (outer := _outermost(x)) not in shifts:
+        for half in x.chunk(2, outer):
+            _roll_(half, shifts)
+    else:
+        _reverse_(x, list(shifts))
+        sides = [(slice(shifts[d]), slice(shifts[d], None)) for d in shifts]
+        for block in itertools.product(*sides):
+            index = dict(zip(shifts, block, strict=True))
+            _reverse_(x[tuple(index.get(d, slice(None)) for d in range(x.dim()))], list(shifts))
+
+
+def _reverse_(x: Tensor, dims: list[int]) -> None:
+    if x.nbytes <= PIECE_BYTES:
+        x.copy_(x.flip(dims))
+    elif (outer := _outermost(x)) not in dims:
+        for half in x.chunk(2, outer):
+            _reverse_(half, dims)
+    else:
+        size = x.size(outer)
+        low, middle, high = x.split([size // 2, size % 2, size // 2], outer)
+        _swap_reversed_(low, high, dims)
+        _reverse_(middle, dims)
+
+
+def _swap_reversed_(a: Tensor, b: Tensor, dims: list[int]) -> None:
+    if a.nbytes <= PIECE_BYTES:
+        reversed_a = a.flip(dims)
+        a.copy_(b.flip(dims))
+        b.copy_(reversed_a)
+        return
+    outer = _outermost(a)
+    sizes = [a.size(outer) // 2, (a.size(outer) + 1) // 2]
+    order = -1 if outer in dims else 1
+    for pair in zip(a.split(sizes, outer), b.split(sizes[::order], outer)[::order], strict=True):
+        _swap_reversed_(*pair, dims)
+
+
+def _roll_flat_(x: Tensor, shift: int, last: int) -> None:
+    """Roll the dims up to `last` as one, as numbers are added: what wraps round carries one."""
+    if last >= 0 and x.numel() > 0:
+        carry, digit = divmod(shift, x.size(last))
+        _roll_(x, {last: digit})
+        wrapped, others = x.tensor_split([digit], last)
+        _roll_flat_(wrapped, carry + 1, last - 1)
+        _roll_flat_(others, carry, last - 1)
+
+
+def _roll_each_(x: Tensor, shifts: Tensor, dim: int, negate: bool) -> None:
+    """`shifts` has the dims of `x`."""
+    if x.nbytes + _INDEX_BYTES * shifts.numel() * x.size(dim) <= 2 * PIECE_BYTES:
+        x.copy_(builtin.rolled_each(x, shifts.squeeze(dim), dim, negate))
+    elif shifts.numel() == 1:
+        shift = int(shifts.item())  # waits for the device
+        _roll_(x, {dim: -shift if negate else shift})
+    else:
+        outer = max((d for d in range(x.dim()) if shifts.size(d) > 1), key=x.stride)
+        for halves in zip(x.chunk(2, outer), shifts.chunk(2, outer), strict=True):
+            _roll_each_(*halves, dim, negate)
+
+
+def _outermost(x: Tensor) -> int:
+    return max((d for d in range(x.dim()) if x.size(d) > 1), key=x.stride)
+
+
+def _as_bits(input: Tensor) -> Tensor:
+    """Return the same memory, unknown to autograd, in a dtype that every op takes."""
+    # A device that is short of memory says so now, before anything has moved.
+    input.new_empty(4 * min(input.nbytes, PIECE_BYTES), dtype=torch.uint8)
+    x = input.data.conj() if input.is_conj() else input.data
+    return x if x.is_neg() else x.view(_INTEGERS.get(x.itemsize, x.dtype))

@@ -1,0 +1,136 @@
+"""A roll as a value, which knows how to check, move, copy and invert itself.
+
+The fields of each kind are the arguments of its private operators, in their order.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _arguments
+from .._arguments import Ints
+from .._torch_private import without_python_overhead
+from . import builtin, pieces
+
+_ops = torch.ops.torch_roll_inplace
+_check_roll = without_python_overhead(_ops._check_roll.default)
+_check_roll_each = without_python_overhead(_ops._check_roll_each.default)
+_roll_eagerly = without_python_overhead(_ops._roll_eagerly.default)
+_roll_each_eagerly = without_python_overhead(_ops._roll_each_eagerly.default)
+_LOWEST_SHIFT = -(1 << 63)
+
+
+@dataclass(eq=False)
+class UniformRoll:
+    """One shift for each of `dims`. Without `dims`, as for `roll_`."""
+
+    shifts: Ints
+    dims: Ints | None
+    reversal: bool
+
+    # The argument that autograd and `torch.func` must get to see as a tensor.
+    tensor = None
+
+    def with_tensor(self, tensor: Tensor | None) -> "UniformRoll":
+        return self
+
+    def own_copy(self) -> "UniformRoll":
+        """Return a roll that stays the same whatever the caller does to its arguments."""
+        dims = tuple(self.dims) if self.dims else None
+        return UniformRoll(tuple(self.shifts), dims, self.reversal)
+
+    def inverse(self, input: Tensor) -> "UniformRoll":
+        negated = []
+        for shift in self.shifts:
+            if type(shift) is int and shift == _LOWEST_SHIFT:
+                shift %= max(math.prod(input.shape), 1)  # its negation is no int64
+            negated.append(-shift)
+        return UniformRoll(negated, self.dims, self.reversal)
+
+    def fitted_to(self, input: Tensor) -> "UniformRoll":
+        """Apply the rules that need no memory. The result has non-negative dims, or is flat."""
+        _arguments.check_layout(input)
+        dims = _arguments.rolled_dims(input.shape, self.shifts, self.dims or ())
+        _arguments.check_no_self_overlap(input)
+        return UniformRoll(self.shifts, dims or None, self.reversal)
+
+    def check(self, input: Tensor) -> None:
+        """Apply every rule, to a tensor that has memory."""
+        _check_roll(input, self.shifts, self.dims, self.reversal)
+
+    def move(self, input: Tensor) -> None:
+        """Check, then move the bytes behind autograd's back."""
+        _roll_eagerly(input, self.shifts, self.dims, self.reversal)
+
+    def move_in_pieces(self, input: Tensor) -> None:
+        """Move the bytes of a fitted roll with built-in ops."""
+        pieces.roll_(input, self.shifts, self.dims)
+
+    def call_operator(self, input: Tensor) -> None:
+        """Make the whole roll as one operator, for a graph to hold."""
+        _ops._roll.default(input, self.shifts, self.dims, self.reversal)
+
+    def rolled(self, input: Tensor) -> Tensor:
+        """Return a rolled copy, made by an operator that compilers cannot look into."""
+        copy: Tensor = _ops._rolled.default(input, self.shifts, self.dims, self.reversal)
+        return copy
+
+    def rolled_by_builtins(self, input: Tensor) -> Tensor:
+        return builtin.rolled(input, self.shifts, self.dims)
+
+
+@dataclass(eq=False)
+class LineRoll:
+    """A shift for each line along `dim`. The methods are those of `UniformRoll`."""
+
+    shifts: Tensor
+    dim: int
+    negate: bool
+
+    @property
+    def tensor(self) -> Tensor:
+        return self.shifts
+
+    def with_tensor(self, tensor: Tensor | None) -> "LineRoll":
+        assert tensor is not None
+        return LineRoll(tensor, self.dim, self.negate)
+
+    def own_copy(self) -> "LineRoll":
+        return self.with_tensor(self.shifts.clone())
+
+    def inverse(self, input: Tensor) -> "LineRoll":
+        return LineRoll(self.shifts, self.dim, not self.negate)
+
+    def fitted_to(self, input: Tensor) -> "LineRoll":
+        _arguments.check_layout(input)
+        dim = _arguments.wrap_dim(self.dim, input.dim())
+        _arguments.check_line_shifts(input, self.shifts, dim)
+        _arguments.check_no_self_overlap(input)
+        return LineRoll(self.shifts, dim, self.negate)
+
+    def check(self, input: Tensor) -> None:
+        _check_roll_each(input, self.shifts, self.dim, self.negate)
+
+    def move(self, input: Tensor) -> None:
+        _roll_each_eagerly(input, self.shifts, self.dim, self.negate)
+
+    def move_in_pieces(self, input: Tensor) -> None:
+        pieces.roll_each_(input, self.shifts, self.dim, self.negate)
+
+    def call_operator(self, input: Tensor) -> None:
+        _ops._roll_each.default(input, self.shifts, self.dim, self.negate)
+
+    def rolled(self, input: Tensor) -> Tensor:
+        copy: Tensor = _ops._rolled_each.default(input, self.shifts, self.dim, self.negate)
+        return copy
+
+    def rolled_by_builtins(self, input: Tensor) -> Tensor:
+        return builtin.rolled_each(input, self.shifts, self.dim, self.negate)
+
+
+Roll = UniformRoll | LineRoll
+# A way of rolling a tensor in place.
+Way = Callable[[Tensor, Roll], None]
