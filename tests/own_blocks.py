@@ -56,10 +56,16 @@ class FixedBlock(nn.Module):
     def run(self, x, h, w, mask):
         size, shift = self.window_size, self.shift_size
         y = F.pad(self.norm1(x).view(len(x), h, w, -1), (0, 0, 0, -w % size, 0, -h % size))
-        windows = self.attn(to_windows(y.roll((-shift, -shift), (1, 2)), size), mask=mask)
+        windows = self.attend(to_windows(y.roll((-shift, -shift), (1, 2)), size), mask)
         y = from_windows(windows, size, *y.shape[1:3]).roll((shift, shift), (1, 2))
         x = x + y[:, :h, :w].flatten(1, 2)
-        return x + self.mlp(self.norm2(x))
+        return x + self.feed_forward(self.norm2(x))
+
+    def attend(self, windows, mask):
+        return self.attn(windows, mask=mask)
+
+    def feed_forward(self, x):
+        return self.mlp(x)
 
 
 class DetectionBlock(FixedBlock):

@@ -358,7 +358,7 @@ def _update_fake_values(graph: torch.fx.Graph, updater: Any) -> None:
     fused = {n: n.target for n in graph.nodes if hasattr(n.target, "_inductor_lowering_function")}
     if fused and all(hasattr(updater, name) for name in ("processed_hashes", "hash_node")):
         for node in fused:
-            node.target = print  # which the updater does not run
+            node.target = lambda *args, value=node.meta.get("val"), **kwargs: value
         updater.incremental_update()
         for node, target in fused.items():
             node.target = target

@@ -72,7 +72,7 @@ def generate(seed):
     mode = rng.choice(["inference", "inference", "freezing", "training"])
     memory_format = rng.choice([torch.contiguous_format, torch.channels_last])
     program = StatefulProgram(seed, buffers, mode, memory_format, [])
-    values, length = ["x"], rng.randint(3, 8)
+    values, length = ["x"], rng.randint(2, 7)
     while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
         new = f"v{len(values)}"
         lines = rng.choice([_compute, _compute, _hand_on, _hand_on, _roll, _roll_parts, _advance])(
@@ -83,7 +83,9 @@ def generate(seed):
             program.lines += lines
             values = with_new
     state = [f"self.{name}" + ".sum(0)" * ("queue" in name) for name in buffers]
-    total = " + ".join([*values, rng.choice(state)])
+    # Inductor computes each term just before it is added, so their order decides that of the graph.
+    terms = [*rng.sample(state, len(state)), *values]
+    total = " + ".join(terms if rng.random() < 0.6 else rng.sample(terms, len(terms)))
     others = rng.sample(values[1:], rng.randint(0, min(1, len(values) - 1)))
     program.lines.append(Line.plain(f"return {', '.join([total, *others])},"))
     return program

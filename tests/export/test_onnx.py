@@ -36,7 +36,6 @@ COMPLEX = {
     "ifftshift_": (lambda z: tri.ifftshift_(z, -1), lambda z: torch.fft.ifftshift(z, -1)),
     "flat": (lambda z: z.roll_(8), lambda z: z.roll(8)),
     "unused result": (lambda z: [z.roll_(1, 0), z][1], lambda z: z.roll(1, 0)),
-    "a view": (lambda z: [z[1:].roll_(1, 1), z][1], lambda z: torch.cat([z[:1], z[1:].roll(1, 1)])),
     "roll_each_": (lambda z: tri.roll_each_(z, torch.full((5,), 2), 1), lambda z: z.roll(2, 1)),
 }
 

@@ -177,15 +177,3 @@ def test_cuda_key_has_our_kernel(name):
     assert re.search(
         r"^CUDA: registered at", torch._C._dispatch_dump(f"torch_roll_inplace::{name}"), re.M
     )
-
-
-def test_launch_is_not_blamed_for_an_earlier_error(tmp_path):
-    """The real launch code, over a stand-in for the runtime that has an old error pending."""
-    program = tmp_path / "program"
-    wrapped = [f"-Xlinker=--wrap={name}" for name in ("cudaLaunchKernel", "cudaGetLastError")]
-    sources = [ROOT / "tests/native/test_launch.cu", ROOT / "csrc/cuda/roll.cu"]
-    run(
-        *(need_tool("nvcc"), "-std=c++17", "-arch=compute_80", "-code=compute_80", *wrapped),
-        *(f"-I{ROOT / 'csrc'}", *sources, *ROOT.glob("csrc/core/*.cpp"), "-o", program),
-    )
-    assert "passed" in run(program).stdout

@@ -1,9 +1,7 @@
-"""The demo, the import errors and the build's choice of CUDA. .ci/run installs real wheels."""
+"""The demo, and the import errors. .ci/run installs real wheels."""
 
-import contextlib
 import re
 import shutil
-import types
 from pathlib import Path
 
 import pytest
@@ -35,10 +33,11 @@ def test_missing_library_says_how_to_build(tmp_path):
     assert "pip install" in result.stdout
 
 
-@pytest.mark.parametrize("cuda_library", [None, "_C_cuda9.abi3.so"])
-def test_without_a_matching_cuda_library(cuda_library, tmp_path):
+@pytest.mark.parametrize("cuda_library", [None, "_C_cuda.abi3.so"])
+def test_without_a_working_cuda_library(cuda_library, tmp_path):
     package = copy_package(tmp_path, without="_C_cuda*")
     if cuda_library:
+        need(torch.version.cuda is not None, "a CUDA build of torch")
         (package / cuda_library).touch()
     script = """if True:
         import torch, torch_roll_inplace
@@ -49,24 +48,9 @@ def test_without_a_matching_cuda_library(cuda_library, tmp_path):
         """
     output = run_python("-c", script, cwd=tmp_path).stdout
     assert output.count("UserWarning: torch_roll_inplace rolls cuda tensors through a") == 1
-    assert ("built for CUDA 9" if cuda_library else "built without CUDA") in output
+    assert ("does not load" if cuda_library else "built without CUDA") in output
     assert "TORCH_ROLL_INPLACE_CUDA=1" in output
-
-
-@pytest.mark.parametrize(("switch", "succeeds"), [("auto", True), ("1", False)])
-@pytest.mark.parametrize(("release", "reason"), [(None, "not found"), ("9.2", "is CUDA 9.2")])
-def test_unusable_toolkit(switch, succeeds, release, reason, tmp_path):
-    need(torch.version.cuda is not None, "a CUDA build of torch")
-    if release:
-        nvcc = tmp_path / "bin/nvcc"
-        nvcc.parent.mkdir()
-        nvcc.write_text(f"#!/bin/sh\necho release {release}\n")
-        nvcc.chmod(0o755)
-    env = {"CUDA_HOME": str(tmp_path), "TORCH_ROLL_INPLACE_CUDA": switch}
-    result = run_python("setup.py", "--version", cwd=ROOT, env=env, check=False)
-    assert (result.returncode == 0) == succeeds
-    assert reason in result.stdout
-    assert ("CPU only" in result.stdout) == succeeds
+    assert "uv pip install --reinstall --no-deps --no-cache" in output
 
 
 def python_in(directory, script, **options):
@@ -124,38 +108,6 @@ def test_rocm_is_told_the_truth(tmp_path):
     output = python_in(tmp_path, script)
     assert "no kernels for AMD GPUs" in output
     assert "nvcc" not in output
-
-
-def test_gpu_without_code_is_named(monkeypatch):
-    library = types.SimpleNamespace(torch_roll_inplace_has_code=lambda: False)
-    monkeypatch.setattr(_library, "_cuda", library)
-    monkeypatch.setattr(_library, "WHY_NO_CUDA", None)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 7))
-    device = torch.device("cuda", 5)
-    assert not _library.has_kernels(device)
-    assert "8.7 in TORCH_CUDA_ARCH_LIST" in _library.why_no_kernels(device)
-
-
-@pytest.mark.parametrize(
-    ("built", "present", "offered", "machine_code", "ptx"),
-    [
-        ("sm_50 sm_70 sm_90", [], {50, 70, 80, 90}, [50, 70, 90], 90),  # a V100 under CUDA 12.6
-        ("sm_80 sm_90", [(8, 7)], {80, 87, 90, 120}, [80, 87, 90], 90),  # Jetson Orin
-        ("sm_70 sm_90a sm_120 compute_120", [], {75, 90, 100}, [90], 100),  # an older nvcc
-    ],
-)
-def test_default_architectures(built, present, offered, machine_code, ptx, monkeypatch):
-    monkeypatch.syspath_prepend(ROOT)
-    import cuda_toolkit
-
-    monkeypatch.setattr(torch.cuda, "get_arch_list", built.split)
-    monkeypatch.setattr(torch.cuda, "device_count", present.__len__)
-    monkeypatch.setattr(torch.cuda, "get_device_capability", present.__getitem__)
-    flags = cuda_toolkit.architecture_flags(cuda_toolkit._wanted_architectures(), offered)
-    expected = [*(f"sm_{number}" for number in machine_code), f"compute_{ptx}"]
-    assert [flag.split("code=")[-1] for flag in flags] == expected
 
 
 def test_self_check(capsys):

@@ -208,3 +208,26 @@ def test_chunks_when_captured(route):
         for other in (x[:1], x.transpose(1, 2)):
             with pytest.raises(RuntimeError, match="unflatten"):
                 model(other)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.enable_grad])
+def test_saved_export_keeps_the_saving(mode, tmp_path):
+    stock = nn.Sequential(*(image.SwinTransformerBlock(16, 2, [4, 4], [s, s]) for s in (0, 2)))
+    model = swin.convert_(copy.deepcopy(stock), chunk_size=1000, chunk_when_captured=True)
+    stock, x = stock.eval(), torch.randn(2, 46, 48, 16)
+    with mode():
+        torch.export.save(torch.export.export(model.eval(), (x,)), tmp_path / "swin.pt2")
+    program, x = torch.export.load(tmp_path / "swin.pt2").module(), torch.randn_like(x)
+    with torch.no_grad():
+        torch.testing.assert_close(program(x), stock(x))
+        assert peak_bytes(lambda: program(x)) <= peak_bytes(lambda: stock(x)) / 2
+    x.requires_grad_()
+    torch.testing.assert_close(*(torch.autograd.grad(m(x).sum(), x) for m in (program, stock)))
+
+
+def test_export_with_a_dynamic_shape_has_the_stock_code():
+    stock, x = BLOCKS["torchvision"][0]().eval(), torch.randn(3, 8, 12, 8)
+    model = swin.convert_(copy.deepcopy(stock), chunk_size=40, chunk_when_captured=True)
+    with pytest.warns(UserWarning, match="dynamic shape"):
+        program = torch.export.export(model, (x[:2],), dynamic_shapes=[{0: torch.export.Dim.AUTO}])
+    torch.testing.assert_close(program.module()(x), stock(x))

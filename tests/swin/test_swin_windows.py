@@ -14,12 +14,13 @@ def attend(windows, mask):
     return F.scaled_dot_product_attention(windows, windows, windows.sin() + 1, mask)
 
 
-def window_by_window(x, windows, shifts):
+def window_by_window(x, windows, shifts, shift_short_dims):
     """Pad, `torch.roll`, and visit each window in a loop."""
     sizes, dims = x.shape[1:-1], tuple(range(1, x.dim() - 1))
     pads = [-size % window for size, window in zip(sizes, windows, strict=True)]
     padded = F.pad(x, [0, 0, *(side for pad in reversed(pads) for side in (0, pad))])
-    shifts = [s if size > w else 0 for size, w, s in zip(sizes, windows, shifts, strict=True)]
+    if not shift_short_dims:
+        shifts = [s if n > w else 0 for n, w, s in zip(sizes, windows, shifts, strict=True)]
     rolled = padded.roll([-s for s in shifts], dims)
     coordinates = torch.meshgrid(*map(torch.arange, padded.shape[1:-1]), indexing="ij")
     wrapped = (torch.stack(coordinates, -1) < torch.tensor(shifts))[None].to(x.device)
@@ -39,17 +40,18 @@ def test_equals_a_loop_over_windows(device, data):
     sizes = data.draw(st.lists(st.integers(1, 9), min_size=1, max_size=3))
     windows = [data.draw(st.integers(2, 5)) for _ in sizes]
     shifts = [data.draw(st.integers(0, window - 1)) for window in windows]
-    chunk_size = data.draw(st.none() | st.integers(1, 300))
+    chunk_size, shift_short_dims = data.draw(st.none() | st.integers(1, 300)), data.draw(st.booleans())
+    options = {"chunk_size": chunk_size, "shift_short_dims": shift_short_dims}
     shape = (data.draw(st.integers(1, 3)), *sizes, 3)
     x = torch.randn(shape, dtype=torch.float64, device=device, requires_grad=True)
-    expected = window_by_window(x, windows, shifts)
+    expected = window_by_window(x, windows, shifts, shift_short_dims)
 
     with torch.no_grad():
         buffer = x.clone()
-        assert map_windows_(buffer, windows, shifts, attend, chunk_size=chunk_size) is buffer
+        assert map_windows_(buffer, windows, shifts, attend, **options) is buffer
     torch.testing.assert_close(buffer, expected)
 
-    actual = map_windows_(x.clone(), windows, shifts, attend, chunk_size=chunk_size)
+    actual = map_windows_(x.clone(), windows, shifts, attend, **options)
     torch.testing.assert_close(actual, expected)
     grad = torch.randn_like(x)
     torch.testing.assert_close(*(torch.autograd.grad(y, x, grad) for y in (actual, expected)))

@@ -2,9 +2,8 @@
 
 import functools
 import inspect
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,23 +11,21 @@ from torch import Tensor, nn
 from torch.overrides import handle_torch_function
 
 from .. import _torch_private
-from . import _buffer, _call, _check, _copies, _recompute
-from ._call import Call, CannotChunkError, Slot
-from ._geometry import Axis, fits, tile
-from ._recipe import MaskSource, Recipe, Run, draw_scales
-
-# Recomputing costs a third more arithmetic. Smaller inputs fit in cache, so chunking does not win
-# that back, and they have little memory to save.
-_MIN_RECOMPUTED_BYTES = 16 << 20
+from ._chunking.geometry import fits, tile
+from ._chunking.run import axes_of, run_in_chunks
+from ._recipe import CannotChunkError, MaskSource, Slot
+from ._recognition import calls, structure, verdicts
+from ._snapshot import tensor_slots
 
 
 def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Run the block in chunks where that is known to give the same, and its own code elsewhere."""
-    if _torch_private.is_compiling():
-        if block._chunk_when_captured and torch.compiler.is_dynamo_compiling():
+    if torch.compiler.is_dynamo_compiling():
+        if block._chunk_when_captured:
             return torch.compiler.disable(_chunked_if_possible)(block, stock_class, args, kwargs)
-    elif _torch_private.is_tracing():
-        if block._chunk_when_captured and not _torch_private.is_exporting_to_onnx():
+    elif _torch_private.is_compiling() or _torch_private.is_tracing():
+        keeps_chunks = _torch_private.is_exporting() or _torch_private.is_tracing()
+        if block._chunk_when_captured and keeps_chunks and not _torch_private.is_exporting_to_onnx():
             return _chunked_if_possible(block, stock_class, args, kwargs)
     elif not any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values())):
         return _chunked_if_possible(block, stock_class, args, kwargs)
@@ -38,91 +35,77 @@ def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str,
 def _chunked_if_possible(
     block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]
 ) -> Any:
+    is_traced = _torch_private.is_tracing()
     try:
         with _torch_private.tracing_paused():
-            call, values = _call.parse_call(block, _names(stock_class.forward), args, kwargs)
-            recipe, axes, mask = _plan(block, stock_class, call, values)
+            run = _plan(block, stock_class, args, kwargs, is_traced)
     except CannotChunkError as reason:
+        run = None
         _say_once(block, str(reason))
-    else:
-        x = values[Slot.TOKENS]
-
-        def run(x: Tensor) -> Tensor:
-            x = x if type(x) is Tensor else x.as_subclass(Tensor)
-            tokens = x.unflatten(1, tuple(values[Slot.SIZES])) if call.is_flat else x
-            output = _run(block, recipe, axes, mask, tokens)
-            return output.flatten(1, -2) if call.is_flat else output
-
-        # A subclass gets to wrap the result, and so to pass on its metadata.
-        output = (
-            run(x) if type(x) in (Tensor, nn.Parameter) else handle_torch_function(run, (x,), x)
-        )
-        return output if recipe.outputs is None else (output, *[None] * (recipe.outputs - 1))
-    return stock_class.forward(block, *args, **kwargs)
+    return run() if run else stock_class.forward(block, *args, **kwargs)
 
 
 def _plan(
-    block: Any, stock_class: Any, call: Call, values: dict[Slot, Any]
-) -> tuple[Recipe, list[Axis], Tensor | None]:
-    if _torch_private.functorch_is_active():
-        raise CannotChunkError("is called under a torch.func transform")
-    _check_input_class(values[Slot.TOKENS])
-    _check.check_nobody_watches(block)
-    windows, shifts = _call.window_and_shift(block, len(call.sizes))
+    block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any], is_traced: bool
+) -> Callable[[], Any] | None:
+    """Return what runs this call in chunks, or None if that would save nothing."""
+    readings, values = calls.parse_call(block, _names(stock_class.forward), args, kwargs)
+    x = values[Slot.TOKENS]
+    _check_caller(x)
+    structure.check_nobody_watches(block)
+    call, recipe = verdicts.first_recipe(block, stock_class, readings)
+    axes = axes_of(recipe, call.sizes, *structure.window_and_shift(block, len(call.sizes)))
     stored = getattr(block, "attn_mask", None)
-    whole = [Axis(size, window, 0, size) for size, window in zip(call.sizes, windows, strict=False)]
-    stored_fits = isinstance(stored, Tensor) and fits(stored, whole)
-    recipe = _check.checked_recipe(block, stock_class, call, stored_fits)
-    axes = recipe.axes(call.sizes, windows, shifts)
     masks = {MaskSource.ARGUMENT: values.get(Slot.MASK), MaskSource.BUFFER: stored}
     mask = masks.get(recipe.mask_source)
-    if mask is not None and (mask.requires_grad or not fits(mask, axes)):
+    if mask is not None and (mask.requires_grad or not fits(mask, axes, len(x))):
         raise CannotChunkError("is given a mask that is learnt, or is not one for each window")
-    return recipe, axes, mask
+
+    parts, shape = recipe.layers.found_in(block), (len(x), *call.sizes, call.channels)
+    tiling = tile(shape, x.device, axes, block._chunk_size)
+    # Any tensor that a layer holds may need a gradient, not only its parameters.
+    needs_gradients = torch.is_grad_enabled() and (
+        x.requires_grad or any(holder[key].requires_grad for holder, key in tensor_slots(parts))
+    )
+    if needs_gradients and not (is_traced or _torch_private.is_exporting()):
+        if not block._recompute or _torch_private.forward_ad_may_be_active():
+            return None
+    elif tiling.is_one_chunk and block._chunk_size is None:
+        return None
+
+    def run(x: Tensor) -> Tensor:
+        x = x if _is_plain(x) else x.as_subclass(Tensor)
+        tokens = x.unflatten(1, call.sizes) if call.is_flat else x
+        for dim, size in enumerate(shape if is_traced else ()):
+            tokens = tokens.unflatten(dim, (size,))  # the trace raises at any other size
+        output = run_in_chunks(recipe, parts, tokens, mask, tiling, needs_gradients)
+        return output.flatten(1, -2) if call.is_flat else output
+
+    def run_as_block() -> Any:
+        # A subclass gets to wrap the result, and so to pass on its metadata.
+        output = run(x) if _is_plain(x) else handle_torch_function(run, (x,), x)
+        count = recipe.layers.outputs
+        return output if count is None else (output, *[None] * (count - 1))
+
+    return run_as_block
 
 
-def _check_input_class(x: Tensor) -> None:
-    kind = type(x)
+def _is_plain(x: Tensor) -> bool:
+    is_exported = _torch_private.is_fake(x) and _torch_private.is_exporting()
+    return type(x) in (Tensor, nn.Parameter) or is_exported
+
+
+def _check_caller(x: Tensor) -> None:
+    if _torch_private.functorch_is_active():
+        raise CannotChunkError("is called under a torch.func transform")
     if x.is_meta:
         raise CannotChunkError("is given a tensor without data")
-    if kind in (Tensor, nn.Parameter):
+    if _is_plain(x):
         return
-    author = next(cls for cls in kind.__mro__ if "__torch_function__" in vars(cls))
+    author = next(cls for cls in type(x).__mro__ if "__torch_function__" in vars(cls))
     only_carries_metadata = author is Tensor or author.__module__ == "monai.data.meta_tensor"
-    if kind.__torch_dispatch__ is not Tensor.__torch_dispatch__ or not only_carries_metadata:
-        raise CannotChunkError(f"is given a {kind.__name__}, which may change what ops do")
-
-
-def _run(block: Any, recipe: Recipe, axes: list[Axis], mask: Tensor | None, x: Tensor) -> Tensor:
-    parts = _check.parts_of(block, recipe)
-    run = Run(recipe, mask, draw_scales(recipe, parts, x))
-    with _torch_private.tracing_paused():
-        shape, tiling = tuple(x.shape), tile(x, axes, block._chunk_size)
-    if _torch_private.is_tracing():
-        for dim, size in enumerate(shape):
-            x = x.unflatten(dim, (size,))  # the trace raises at any other size
-        # A copy of each chunk, since the trace may be differentiated after it is overwritten.
-        return _buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
-    # Any tensor that a part holds may need a gradient, not only its parameters.
-    if not torch.is_grad_enabled() or not (x.requires_grad or _may_need_gradients(parts)):
-        return _buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
-    is_large = block._chunk_size or _bytes_at_stake(block, x, axes) >= _MIN_RECOMPUTED_BYTES
-    if is_large and not _torch_private.forward_ad_may_be_active():
-        # The stock block saves its input only if a norm comes first.
-        return _recompute.map_recomputing(x, tiling, run, parts, copy_input=not recipe.before)
-    return _buffer.map_for_autograd(x, tiling, functools.partial(run, parts))
-
-
-def _may_need_gradients(parts: dict[str, Any]) -> bool:
-    return any(container[key].requires_grad for container, key in _copies.tensor_slots(parts))
-
-
-def _bytes_at_stake(block: nn.Module, x: Tensor, axes: list[Axis]) -> int:
-    """Return the size of the input or, with large windows, of half the attention scores."""
-    heads = getattr(_call.attention_of(block), "num_heads", 1)
-    tokens = math.prod(axis.window for axis in axes)
-    windows = len(x) * math.prod(axis.windows for axis in axes)
-    return max(x.nbytes, windows * heads * tokens * tokens * x.itemsize // 2)
+    if _torch_private.intercepts(x) or not only_carries_metadata:
+        raise CannotChunkError(f"is given a {type(x).__name__}, which may change what ops do")
 
 
 def _say_once(block: Any, reason: str) -> None:

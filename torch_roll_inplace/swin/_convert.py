@@ -5,17 +5,22 @@ import types
 import warnings
 from typing import Any, TypeVar
 
-from torch import Tensor, nn
+from torch import nn
 
-from . import _block, _call, _check
-from ._call import CannotChunkError
-from ._geometry import check_chunk_size
+from . import _block
+from ._chunking.geometry import check_chunk_size
+from ._recipe import CannotChunkError
+from ._recognition import calls, structure, verdicts
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 def convert_(
-    model: Model, *, chunk_size: int | None = None, chunk_when_captured: bool | None = None
+    model: Model,
+    *,
+    chunk_size: int | None = None,
+    chunk_when_captured: bool | None = None,
+    recompute: bool | None = None,
 ) -> Model:
     """Make the Swin blocks in `model` work inside one buffer, a chunk at a time, and return it.
 
@@ -25,32 +30,38 @@ def convert_(
 
     Args:
         model: a block, or any module that contains some.
-        chunk_size: the most tokens to process at once, as in `map_windows_`. Setting it also
-            makes small inputs recompute in backward, which by default only large ones do.
+        chunk_size: the most tokens to process at once, as in `map_windows_`.
         chunk_when_captured: also work in chunks under `torch.compile`, which then breaks its graph
-            at each block, and in `torch.jit.trace`, whose trace then takes one input shape only.
+            at each block, and in `torch.export` and `torch.jit.trace`, for one input shape only.
+        recompute: in training, keep only each block's input and compute the rest again in
+            backward. That is the default. With False, training runs the stock code.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_chunk_size(chunk_size)
-    convertible, obstacles = list[Any](), []
+    convertible, refused = list[Any](), dict[str, list[str]]()
     for name, block in model.named_modules():
-        if _call.attention_name(block) is not None:
+        if structure.attention_path(block) is not None:
             try:
                 _check_block(block)
                 convertible.append(block)
             except CannotChunkError as reason:
-                obstacles.append(f"{name or 'the model'} {reason}")
+                refused.setdefault(str(reason), []).append(name or "the model")
+    obstacles = "; ".join(f"{_listed(names)} {reason}" for reason, names in refused.items())
 
     if not convertible:
         raise ValueError(
             f"{type(model).__name__} has no block that can be converted: "
-            + ("; ".join(obstacles) or "no module has an attention, a window size and a shift")
+            + (obstacles or "no module has an attention, a window size and a shift")
             + ". For other blocks, use swin.map_windows_."
         )
     if obstacles:
-        warnings.warn(f"some Swin blocks were not converted: {'; '.join(obstacles)}", stacklevel=2)
-    options = {"_chunk_size": chunk_size, "_chunk_when_captured": chunk_when_captured}
+        warnings.warn(f"some Swin blocks were not converted: {obstacles}", stacklevel=2)
+    options = {
+        "_chunk_size": chunk_size,
+        "_chunk_when_captured": chunk_when_captured,
+        "_recompute": recompute,
+    }
     reasons_given: set[str] = set()  # shared, so that a model says each thing once
     for block in convertible:
         if not hasattr(block, "_stock_class"):
@@ -64,16 +75,11 @@ def _check_block(block: nn.Module) -> None:
     if "forward" in vars(block):
         raise CannotChunkError("has had its forward replaced")
     stock_class = getattr(block, "_stock_class", type(block))
-    has_stored_mask = isinstance(getattr(block, "attn_mask", None), Tensor)
-    reasons = []
-    for call in _call.example_calls(block, stock_class.forward):
-        try:
-            _check.checked_recipe(block, stock_class, call, has_stored_mask)
-            return
-        except CannotChunkError as reason:
-            reasons.append(reason)
-    # A forward that fails has probably been given the wrong kind of input, which says least.
-    raise min(reasons, key=lambda reason: "fails on" in str(reason))
+    verdicts.first_recipe(block, stock_class, calls.example_calls(block, stock_class.forward))
+
+
+def _listed(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{names[0]}, like {len(names) - 1} more,"
 
 
 @functools.cache
@@ -98,6 +104,7 @@ def chunked_class(stock_class: Any) -> Any:
         "_stock_class": stock_class,
         "_chunk_size": None,
         "_chunk_when_captured": False,
+        "_recompute": True,
     }
     return type(stock_class)(stock_class.__name__, (stock_class,), members)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import _arguments, _torch_private
-from . import _buffer, _recompute
-from ._geometry import Chunk, check_chunk_size, swin_axes, tile
+from ._chunking import buffer, recompute
+from ._chunking.geometry import Chunk, check_chunk_size, swin_axes, tile
 
 
 def map_windows_(
@@ -19,11 +19,11 @@ def map_windows_(
     function: Callable[[Tensor, Tensor], Tensor],
     *,
     chunk_size: int | None = None,
+    shift_short_dims: bool = False,
 ) -> Tensor:
     """Replace each shifted window of `input` by `function` of it, in place, and return `input`.
 
-    As in Swin, the spatial dims are zero-padded to whole windows and rolled by ``-shift_size``,
-    and a dim that fits in one window is not shifted.
+    As in Swin, the spatial dims are zero-padded to whole windows and rolled by ``-shift_size``.
 
     With grad mode off, this allocates only what one chunk needs. With it on, it keeps one copy of
     `input`, and backward calls `function` again for each chunk, with the same random state.
@@ -39,6 +39,8 @@ def map_windows_(
             for two tokens that are neighbours only because the roll wrapped round.
         chunk_size: the most tokens that `function` gets at once, though it always gets at least
             one window. The default depends on the device and on the size of `input`.
+        shift_short_dims: also shift a dim that fits in one window, as detection models do.
+            Classification models leave it unshifted.
     """
     if input.dim() < 3:
         raise ValueError(f"input must be (batch, *spatial, channels), not {tuple(input.shape)}")
@@ -64,7 +66,8 @@ def map_windows_(
             )
         return chunk.merge(after).to(input.dtype)
 
-    tiling = tile(input, swin_axes(sizes, windows, shifts), chunk_size)
+    axes = swin_axes(sizes, windows, shifts, shift_short_dims)
+    tiling = tile(input.shape, input.device, axes, chunk_size)
     as_given = functools.partial(on_chunk, None)
     if torch.is_grad_enabled():
         owner = getattr(function, "__self__", function)
@@ -72,13 +75,13 @@ def map_windows_(
             _torch_private.forward_ad_may_be_active() or _torch_private.functorch_is_active()
         )
         if isinstance(owner, nn.Module) and not (is_transformed or _is_captured()):
-            return input.copy_(_recompute.map_recomputing(input, tiling, on_chunk, owner, True))
-        return input.copy_(_recompute.map_with_checkpoints(input, tiling, as_given))
-    _buffer.shift_(input, tiling, -1)
+            return input.copy_(recompute.map_recomputing(input, tiling, on_chunk, owner, True))
+        return input.copy_(recompute.map_with_checkpoints(input, tiling, as_given))
+    buffer.shift_(input, tiling, -1)
     try:
-        _buffer.overwrite_chunks(input, tiling, as_given)
+        buffer.overwrite_chunks(input, tiling, as_given)
     finally:
-        _buffer.shift_(input, tiling, 1)
+        buffer.shift_(input, tiling, 1)
     return input
 
 

@@ -27,23 +27,29 @@ class Axis:
     size: int
     window: int
     shift: int
-    padding_start: int
+    padding_start: int  # negative if the shift exceeds the size, and so wraps some padding too
 
     @property
     def windows(self) -> int:
         return -(-self.size // self.window)
 
+    @property
+    def token_shift(self) -> int:
+        return self.shift if self.padding_start >= 0 else 0
+
     def unpadded(self, position: int) -> int:
         """Return how many real tokens lie before a padded position."""
         padding = self.windows * self.window - self.size
-        return position - min(max(position - self.padding_start, 0), padding)
+        return position - min(max(position - max(self.padding_start, 0), 0), padding)
 
 
-def swin_axes(sizes: Sequence[int], windows: Sequence[int], shifts: Sequence[int]) -> list[Axis]:
-    """Pad at the end and then roll, but leave unshifted a dim that fits in one window."""
+def swin_axes(
+    sizes: Sequence[int], windows: Sequence[int], shifts: Sequence[int], shift_short_dims: bool
+) -> list[Axis]:
+    """Pad at the end and then roll."""
     axes = []
     for size, window, shift in zip(sizes, windows, shifts, strict=True):
-        shift = shift if size > window else 0
+        shift = shift if size > window or shift_short_dims else 0
         axes.append(Axis(size, window, shift, padding_start=size - shift))
     return axes
 
@@ -65,10 +71,12 @@ class Span:
         return slice(self.axis.unpadded(self.start), self.axis.unpadded(self.stop))
 
     @property
-    def padding(self) -> tuple[int, int]:
-        """Where in this span the padding starts, and how much there is."""
-        real = self.tokens.stop - self.tokens.start
-        return max(self.axis.padding_start - self.start, 0), self.stop - self.start - real
+    def paddings(self) -> list[tuple[int, int]]:
+        """Where in this span each run of padding starts, and how long it is."""
+        length = self.stop - self.start
+        count = length - (self.tokens.stop - self.tokens.start)
+        start, last = max(self.axis.padding_start - self.start, 0), max(-self.axis.padding_start, 0)
+        return [run for run in ((start, count - last), (length - last, last)) if run[1]]
 
     @property
     def wrap(self) -> int:
@@ -90,7 +98,7 @@ class Chunk:
         tokens, wrapped = input[self.samples], []
         for dim, span in enumerate(self.spans, 1):
             size, count = span.axis.size, span.tokens.stop - span.tokens.start
-            start = (span.tokens.start + span.axis.shift) % size
+            start = (span.tokens.start + span.axis.token_shift) % size
             if start + count <= size:
                 tokens = tokens.narrow(dim, start, count)
             else:
@@ -103,16 +111,16 @@ class Chunk:
         return tokens
 
     def take_windows(self, per_window: Tensor) -> Tensor:
-        """Return this chunk's share of a tensor whose first dim is the windows of a sample."""
-        grid: Tensor = per_window.unflatten(0, [span.axis.windows for span in self.spans])
-        index = tuple(slice(s.start // s.axis.window, s.stop // s.axis.window) for s in self.spans)
-        return grid[index].flatten(0, len(index) - 1)
+        """Return the entry of each window of this chunk, from those of one sample or of all."""
+        grid: Tensor = per_window.unflatten(0, [-1, *(span.axis.windows for span in self.spans)])
+        grid = grid.expand(self.samples.stop, *grid.shape[1:]) if len(grid) == 1 else grid
+        index = (slice(s.start // s.axis.window, s.stop // s.axis.window) for s in self.spans)
+        return grid[(self.samples, *index)].flatten(0, len(self.spans))
 
     def partition(self, tokens: Tensor) -> Tensor:
         """Turn this chunk's tokens into zero-padded (windows, tokens of a window, channels)."""
         for dim, span in enumerate(self.spans, 1):
-            start, count = span.padding
-            if count:
+            for start, count in span.paddings:
                 before, after = tokens.tensor_split([start], dim)
                 zeros = tokens.new_zeros(*tokens.shape[:dim], count, *tokens.shape[dim + 1 :])
                 tokens = torch.cat([before, zeros, after], dim)
@@ -127,8 +135,7 @@ class Chunk:
         sizes = [span.stop - span.start for span in self.spans]
         tokens = grid.permute(0, *order, -1).reshape(-1, *sizes, windows.shape[-1])
         for dim, span in enumerate(self.spans, 1):
-            start, count = span.padding
-            if count:
+            for start, count in reversed(span.paddings):
                 before, _, after = tokens.tensor_split([start, start + count], dim)
                 tokens = torch.cat([before, after], dim)
         return tokens
@@ -163,7 +170,7 @@ class Tiling:
     """Chunks of at most `chunk_size` tokens, or of one window if that is larger."""
 
     def __init__(self, batch: int, axes: Sequence[Axis], chunk_size: int) -> None:
-        self.shifts = [axis.shift for axis in axes]
+        self.shifts = [axis.token_shift for axis in axes]
         room = max(chunk_size // math.prod(axis.window for axis in axes), 1)
         self._spans: list[list[Span]] = []
         for axis in reversed(axes):
@@ -171,6 +178,10 @@ class Tiling:
             self._spans.insert(0, [Span(axis, a * axis.window, b * axis.window) for a, b in ranges])
             room = max(room // axis.windows, 1)
         self._samples = [slice(*bounds) for bounds in _even_ranges(batch, room)]
+
+    @property
+    def is_one_chunk(self) -> bool:
+        return all(len(pieces) == 1 for pieces in (self._samples, *self._spans))
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the chunks in row-major order."""
@@ -188,17 +199,22 @@ def check_chunk_size(chunk_size: int | None) -> None:
         raise ValueError(f"chunk_size must be a positive number of tokens, not {chunk_size}")
 
 
-def tile(input: Tensor, axes: Sequence[Axis], chunk_size: int | None) -> Tiling:
+def tile(
+    shape: Sequence[int], device: torch.device, axes: Sequence[Axis], chunk_size: int | None
+) -> Tiling:
     if chunk_size is None:
-        least, most = _CPU_CHUNK_TOKENS if input.is_cpu else _ACCELERATOR_CHUNK_TOKENS
-        chunk_size = min(max(math.prod(input.shape[:-1]) // _CHUNKS_PER_INPUT, least), most)
-    return Tiling(len(input), axes, chunk_size)
+        tokens = math.prod(shape[:-1])
+        least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
+        # One chunk would save nothing, so a smaller input is still halved.
+        least = min(least, max(tokens // 2, _CPU_CHUNK_TOKENS[0]))
+        chunk_size = min(max(tokens // _CHUNKS_PER_INPUT, least), most)
+    return Tiling(shape[0], axes, chunk_size)
 
 
-def fits(mask: Tensor, axes: Sequence[Axis]) -> bool:
-    """Whether `mask` has one square of scores for each window of a sample."""
-    tokens = math.prod(axis.window for axis in axes)
-    return mask.shape == (math.prod(axis.windows for axis in axes), tokens, tokens)
+def fits(mask: Tensor, axes: Sequence[Axis], batch: int) -> bool:
+    """Whether `mask` has one square of scores for each window, of a sample or of the batch."""
+    tokens, count = math.prod(a.window for a in axes), math.prod(a.windows for a in axes)
+    return mask.shape in ((count, tokens, tokens), (batch * count, tokens, tokens))
 
 
 def _even_ranges(count: int, most: int) -> list[tuple[int, int]]:

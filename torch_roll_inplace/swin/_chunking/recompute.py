@@ -10,15 +10,17 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.utils import checkpoint
 
-from .. import _torch_private
-from .._arguments import share_storage
-from . import _buffer, _copies
-from ._geometry import Chunk, Tiling
+from ... import _torch_private
+from ..._arguments import share_storage
+from .._snapshot import snapshot, tensor_slots
+from . import buffer
+from .geometry import Chunk, Tiling
 
 # Takes the modules to use, then what a `ChunkFunction` takes.
 ModulesFunction = Callable[[Any, Tensor, Chunk], Tensor]
 
 _SAMPLES_PER_CHUNK = 61
+_MAX_COPIED_BYTES = 32 << 10
 
 
 def map_recomputing(
@@ -37,7 +39,7 @@ def map_recomputing(
     return output
 
 
-def map_with_checkpoints(input: Tensor, tiling: Tiling, function: _buffer.ChunkFunction) -> Tensor:
+def map_with_checkpoints(input: Tensor, tiling: Tiling, function: buffer.ChunkFunction) -> Tensor:
     """The same for a function that may use any tensor. If it changes, backward can only raise."""
 
     def checkpointed(tokens: Tensor, chunk: Chunk) -> Tensor:
@@ -56,7 +58,7 @@ def map_with_checkpoints(input: Tensor, tiling: Tiling, function: _buffer.ChunkF
             result: Tensor = checkpoint.checkpoint(checked, tokens, use_reentrant=False)
         return result
 
-    return _buffer.map_for_autograd(input, tiling, checkpointed)
+    return buffer.map_for_autograd(input, tiling, checkpointed)
 
 
 class _UnlistedTensorError(Exception):
@@ -70,8 +72,8 @@ class _Job:
         self, tiling: Tiling, function: ModulesFunction, modules: Any, device: torch.device
     ) -> None:
         self.tiling, self._function, self._device = tiling, function, device
-        self._modules = _copies.snapshot(modules)
-        self._slots = [(c, key, id(c[key])) for c, key in _copies.tensor_slots(self._modules)]
+        self._modules = snapshot(modules)
+        self._slots = [(c, key, id(c[key])) for c, key in tensor_slots(self._modules)]
         by_id = {identity: c[key] for c, key, identity in self._slots}
         self._ids, self.tensors = list(by_id), list(by_id.values())
         self._autocast = (
@@ -80,7 +82,7 @@ class _Job:
         )
         self._random_state = self._get_random_state()
 
-    def bound_to(self, tensors: Sequence[Tensor]) -> _buffer.ChunkFunction:
+    def bound_to(self, tensors: Sequence[Tensor]) -> buffer.ChunkFunction:
         by_id = dict(zip(self._ids, tensors, strict=True))
         for container, key, identity in self._slots:
             container[key] = by_id[identity]
@@ -137,8 +139,9 @@ class _Recompute(torch.autograd.Function):
             samples.append(_sample(result))
             return result.detach()
 
-        output = _buffer.map_in_one_buffer(input, job.tiling, on_chunk)
-        # Changing a tensor that the ops save is an error, as ever. The rest may change freely.
+        output = buffer.map_in_one_buffer(input, job.tiling, on_chunk)
+        # Changing a tensor that the ops save is an error, as ever. Small others may change freely.
+        saved.update(i for i, t in enumerate(tensors) if t.nbytes > _MAX_COPIED_BYTES)
         ctx.save_for_backward(input, *(t for i, t in enumerate(tensors) if i in saved))
         ctx.copies = {i: t.detach().clone() for i, t in enumerate(tensors) if i not in saved}
         ctx.originals = {i: tensors[i] for i in ctx.copies}
@@ -183,7 +186,7 @@ def _backward_in_one_buffer(
         result.backward(output_grad, inputs=[tokens, *(t for t in leaves if t.requires_grad)])
         return torch.zeros_like(tokens) if tokens.grad is None else tokens.grad
 
-    input_grad = _buffer.map_in_one_buffer(grad.detach(), job.tiling, on_chunk)
+    input_grad = buffer.map_in_one_buffer(grad.detach(), job.tiling, on_chunk)
     return [input_grad, *(leaf.grad for leaf in leaves)], samples
 
 
@@ -209,7 +212,7 @@ def _backward_at_once(
         return result
 
     with job.autocast():
-        output = _buffer.map_for_autograd(input, job.tiling, on_chunk)
+        output = buffer.map_for_autograd(input, job.tiling, on_chunk)
     wanted = [t for t in (input, *tensors) if t.requires_grad]
     grads = iter(
         torch.autograd.grad(output, wanted, grad, create_graph=differentiable, allow_unused=True)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, scaled_dot_product_attention
 
-from .. import _torch_private
-from ._call import CannotChunkError
+from ... import _torch_private
+from .._recipe import CannotChunkError
 
 _FUNCTIONS = {
     "ShiftedWindowAttention": "shifted_window_attention",
@@ -63,6 +63,7 @@ def _can_fuse(attention: Any, x: Tensor) -> bool:
         or _torch_private.forward_ad_may_be_active()
         or torch.is_autocast_enabled("cpu")
         or _torch_private.is_tracing()
+        or _torch_private.is_exporting()
     )
 
 

@@ -1,0 +1,96 @@
+"""Runs a recipe on a whole input, by running it on each chunk."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _torch_private
+from .._recipe import Recipe, ShortDim, Slot, drops_whole_samples
+from . import buffer, recompute, torchvision_attention
+from .geometry import Axis, Chunk, Tiling
+
+
+def axes_of(
+    recipe: Recipe, sizes: Sequence[int], windows: list[int], shifts: list[int]
+) -> list[Axis]:
+    axes, any_is_short = [], any(map(int.__le__, sizes, windows))
+    for size, window, shift in zip(sizes, windows, shifts, strict=True):
+        if recipe.short_dim is ShortDim.UNSHIFTS_EVERY_DIM and any_is_short:
+            shift = 0
+        elif size <= window and recipe.short_dim is not ShortDim.SHIFTED:
+            shift = 0
+            window = window if recipe.short_dim is ShortDim.UNSHIFTED else size
+        axes.append(Axis(size, window, shift, size - shift if recipe.pads_first else size))
+    return axes
+
+
+@dataclass(frozen=True)
+class Run:
+    """One call of a block."""
+
+    recipe: Recipe
+    mask: Tensor | None  # of every window, if the block does not compute it
+    scales: Mapping[int, Tensor | None]  # of each sample, by position in the chains
+
+    def __call__(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
+        """Both branches run on a chunk while it is in cache: the second ignores position."""
+        layers = self.recipe.layers
+        steps = iter(enumerate(layers.chains))
+
+        def apply(chain: tuple[str, ...], values: Tensor) -> Tensor:
+            for _, (position, name) in zip(chain, steps, strict=False):
+                if position not in self.scales:
+                    values = parts[name](values)
+                elif (scale := self.scales[position]) is not None:
+                    values = values * scale[chunk.samples].to(values.dtype)
+            return values
+
+        windows = chunk.partition(apply(layers.before, tokens))
+        windows = self._attend(parts[layers.attention], windows, chunk)
+        tokens = tokens + apply(layers.after, chunk.merge(windows))
+        del windows
+        return tokens + apply(layers.second, tokens)
+
+    def _attend(self, attention: Any, windows: Tensor, chunk: Chunk) -> Tensor:
+        mask: Tensor | None
+        if self.mask is not None:
+            mask = chunk.take_windows(self.mask)
+        elif (mask := chunk.mask(windows.device)) is not None:
+            zeros = torch.zeros_like(mask, dtype=windows.dtype)
+            mask = zeros.masked_fill_(~mask, self.recipe.masked_score)
+        arguments = self.recipe.layers.attention_arguments
+        if arguments is None:
+            return torchvision_attention.attend(attention, windows, mask, chunk.window_size)
+        result: Tensor = arguments.call(attention, {Slot.TOKENS: windows, Slot.MASK: mask})
+        return result[0] if isinstance(result, tuple) else result
+
+
+def run_in_chunks(
+    recipe: Recipe,
+    parts: Mapping[str, Any],
+    x: Tensor,
+    mask: Tensor | None,
+    tiling: Tiling,
+    needs_gradients: bool,
+) -> Tensor:
+    """`x` is (batch, *spatial, channels)."""
+    run = Run(recipe, mask, _draw_scales(recipe, parts, x))
+    if _torch_private.is_tracing() or _torch_private.is_exporting():
+        # A copy of each chunk, since the graph may be differentiated after it is overwritten.
+        return buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
+    if needs_gradients:
+        # The stock block saves its input only if a norm comes first.
+        return recompute.map_recomputing(x, tiling, run, parts, not recipe.layers.before)
+    return buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
+
+
+def _draw_scales(recipe: Recipe, parts: Mapping[str, Any], x: Tensor) -> dict[int, Tensor | None]:
+    """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
+    ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1))
+    layers = enumerate(parts[name] for name in recipe.layers.chains)
+    drawn = {position: layer(ones) for position, layer in layers if drops_whole_samples(layer)}
+    return {position: None if scale is ones else scale for position, scale in drawn.items()}

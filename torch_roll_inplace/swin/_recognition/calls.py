@@ -1,0 +1,163 @@
+"""Reads a call to a block: which argument is what, and the sizes of the input."""
+
+import inspect
+import itertools
+import math
+import operator
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._recipe import Arguments, CannotChunkError, Slot
+from . import structure
+
+# The attributes by which a stage may tell its blocks the size of the input.
+SIZE_ATTRIBUTES = {Slot.HEIGHT: "H", Slot.WIDTH: "W", Slot.DEPTH: "T"}
+_ARGUMENT_NAMES = {
+    Slot.MASK: "(attn_|attention_)?mask(_matrix)?",
+    Slot.SIZES: r"(\w+_)?(size|shape|dimensions|resolution|hw)",
+    Slot.HEIGHT: "h|height",
+    Slot.WIDTH: "w|width",
+    Slot.DEPTH: "t|d|depth|frames",
+}
+_PLANE = (Slot.HEIGHT, Slot.WIDTH)
+_VOLUMES = [(*_PLANE, Slot.DEPTH), (Slot.DEPTH, *_PLANE)]
+
+
+@dataclass(frozen=True)
+class Call:
+    """What a call looks like, without its tensors."""
+
+    arguments: Arguments
+    sizes: tuple[int, ...]
+    size_slots: tuple[Slot, ...]  # which of the sizes is called what, if they are told one by one
+    channels: int
+    is_flat: bool  # the tokens come as (batch, length, channels)
+    at_own_resolution: bool  # the sizes are the block's `input_resolution`
+    mask_shape: tuple[int, ...]  # empty without a mask
+
+
+def keyed(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[tuple[int | str, Any]]:
+    yield from enumerate(args)
+    yield from kwargs.items()
+
+
+def is_constant(value: Any) -> bool:
+    return value is None or isinstance(value, (bool, int, float, str))
+
+
+def parse_call(
+    block: Any, names: Sequence[str], args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[list[Call], dict[Slot, Any]]:
+    """Return what the call may mean. `names` are those of the parameters of `forward`."""
+    items, values = [], {}
+    for key, value in keyed(args, kwargs):
+        name = key if isinstance(key, str) else names[key] if key < len(names) else ""
+        slot = Slot.TOKENS if key in (0, *names[:1]) else _slot_named(name)
+        if name == "output_attentions" and value:
+            raise CannotChunkError("is asked for its attention maps")
+        if slot is not None and not (value is None or isinstance(value, bool)):
+            values[slot], value = value, slot
+        elif not is_constant(value):
+            raise CannotChunkError(f"is given an argument that cannot be cut into chunks ({name})")
+        items.append((key, value))
+
+    x = values.get(Slot.TOKENS)
+    if isinstance(x, Tensor) and any(isinstance(size, torch.SymInt) for size in x.shape):
+        raise CannotChunkError("is exported with a dynamic shape, and chunks need a fixed one")
+    if not isinstance(x, Tensor) or not x.is_floating_point() or x.dim() < 3 or x.numel() == 0:
+        raise CannotChunkError("is given an input that is empty, or is no batch of float tokens")
+    mask_shape = tuple(getattr(values.get(Slot.MASK), "shape", ()))
+    if Slot.MASK in values and len(mask_shape) != 3:
+        raise CannotChunkError("is given a mask that is not one for each window")
+
+    told = {slot: getattr(block, name, None) for slot, name in SIZE_ATTRIBUTES.items()} | values
+    resolution = getattr(block, "input_resolution", None)
+    readings = []
+    for slots in _size_slots({slot for slot, value in told.items() if value is not None}):
+        if slots and (slots[0] in values or (x.dim() == 3 and Slot.SIZES not in values)):
+            given: Any = [told[slot] for slot in slots]
+        else:
+            given = values.get(Slot.SIZES, x.shape[1:-1] if x.dim() > 3 else resolution)
+        sizes = _sizes_of(x, given)
+        own = isinstance(resolution, Sequence) and tuple(resolution) == sizes
+        details = (x.shape[-1], x.dim() == 3, own, mask_shape)
+        readings.append(Call(Arguments(tuple(items)), sizes, slots, *details))
+    return readings, values
+
+
+def example_calls(block: nn.Module, forward: Any) -> Iterator[Call]:
+    """Yield the calls that the signature of `forward` may stand for."""
+    items: list[tuple[int | str, Any]] = [(0, Slot.TOKENS)]
+    for name, parameter in list(inspect.signature(forward).parameters.items())[2:]:
+        is_required = parameter.default is parameter.empty and "VAR" not in parameter.kind.name
+        if is_required and _slot_named(name) is None:
+            raise CannotChunkError(f"takes an argument that cannot be cut into chunks ({name})")
+        if _slot_named(name) is not None and not isinstance(parameter.default, bool):
+            items.append((name, _slot_named(name)))
+    attention = (structure.attention_path(block) or "").partition(".")[0]
+    others = (p for n, part in block.named_children() if n != attention for p in part.parameters())
+    channels = getattr(block, "dim", next(others, torch.empty(1)).shape[-1])
+    attributes = {slot for slot, name in SIZE_ATTRIBUTES.items() if hasattr(block, name)}
+    orders = _size_slots(attributes | {slot for _, slot in items})
+    for is_flat, slots in itertools.product((True, False), orders):
+        windows = structure.window_and_shift(block, len(slots) or 2)[0]
+        sizes = tuple(2 * window for window in windows)
+        arguments = Arguments(tuple(items))
+        mask = (2 ** len(windows), *[math.prod(windows)] * 2) if Slot.MASK in arguments else ()
+        yield Call(arguments, sizes, slots, channels, is_flat, True, mask)
+
+
+def smallest_like(call: Call, windows: Sequence[int], batch: int) -> Call:
+    """Return a small call, for `batch` samples, whose dims are short, padded or whole alike.
+
+    Unequal sizes stay unequal where the tokens are flat, so that their order shows.
+    """
+    sizes = []
+    for size, window in zip(call.sizes, windows, strict=True):
+        place = call.sizes.index(size)
+        padding = max(window - 1 - place, 1) if size % window else 0
+        sizes.append(size if size <= window else (2 + place * call.is_flat) * window - padding)
+    if not call.mask_shape:
+        return replace(call, sizes=tuple(sizes))
+    is_per_sample = call.mask_shape[0] == count_windows(call.sizes, windows)
+    count = count_windows(sizes, windows) * (1 if is_per_sample else batch)
+    return replace(call, sizes=tuple(sizes), mask_shape=(count, *call.mask_shape[1:]))
+
+
+def other_sizes(call: Call, windows: Sequence[int]) -> Iterator[Call]:
+    """Yield this call at each kind of size of a large image: square or not, padded or not."""
+    masks = call.mask_shape[0] // count_windows(call.sizes, windows) if call.mask_shape else 0
+    for columns, *paddings in itertools.product((2, 3), (0, 1), (0, 1)):
+        sizes = (2 * windows[0] - paddings[0], columns * windows[1] - paddings[1])
+        mask_shape = (2 * columns * masks, *call.mask_shape[1:]) if masks else ()
+        yield replace(call, sizes=sizes, mask_shape=mask_shape)
+
+
+def count_windows(sizes: Sequence[int], windows: Sequence[int]) -> int:
+    return math.prod(-(-size // window) for size, window in zip(sizes, windows, strict=True))
+
+
+def _size_slots(told: set[Slot]) -> list[tuple[Slot, ...]]:
+    if not told.issuperset(_PLANE):
+        return [()]
+    return [*_VOLUMES] if Slot.DEPTH in told else [_PLANE]
+
+
+def _slot_named(name: str) -> Slot | None:
+    matches = (slot for slot, form in _ARGUMENT_NAMES.items() if re.fullmatch(form, name.lower()))
+    return next(matches, None)
+
+
+def _sizes_of(x: Tensor, given: Any) -> tuple[int, ...]:
+    try:
+        sizes = tuple(map(operator.index, given))
+    except TypeError:
+        raise CannotChunkError("is not told the height and width of its input") from None
+    if tuple(x.shape[1:-1]) not in (sizes, (math.prod(sizes),)):
+        raise CannotChunkError("is given a height and width that do not fit its input")
+    return sizes

@@ -1,0 +1,206 @@
+"""A copy of a block with a stand-in for each layer, which records what its `forward` does."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from .._chunking import torchvision_attention
+from .._recipe import Arguments, CannotChunkError, MaskSource, Slot
+from .._snapshot import snapshot
+from . import calls, structure
+from .calls import Call
+from .randomness import refusing_draws
+
+BATCH = 2
+_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
+
+
+class Probe:
+    def __init__(
+        self,
+        block: nn.Module,
+        stock_class: Any,
+        call: Call,
+        channels: int,
+        attention_outputs: int | None,
+        stored_mask_fits: bool,
+    ) -> None:
+        self.call, self.attention = call, structure.attention_path(block) or ""
+        self.windows, self.shifts = structure.window_and_shift(block, len(call.sizes))
+        self.parts: dict[str, Any] = {}  # the stand-ins, for a recipe to run
+        self.leaves: list[Tensor] = []  # all that stands in for a parameter
+        self.masks: dict[MaskSource, Tensor | None] = {MaskSource.COMPUTED: None}
+        # What the last run of `forward` showed.
+        self.calls: list[str] = []
+        self.attention_arguments: Arguments | None = None
+        self.masked_score = -100.0
+        self.outputs: int | None = None
+        self._conditions: set[object] = set()
+
+        self._attention_outputs = attention_outputs
+        self._wiring = [snapshot(block)]
+        self._forward = stock_class.forward.__get__(self._wiring[0])
+        for path, part, is_wiring in list(structure.layers_and_wiring(self._wiring[0])):
+            if is_wiring:
+                self._wiring.append(part)
+            elif type(part) is not nn.Identity:
+                self._replace(path, self._stand_in(block, path, channels))
+        for module in self._wiring:
+            own = module.named_parameters(recurse=False)
+            vars(module).update({name: self._leaf(*parameter.shape) for name, parameter in own})
+        vars(self._wiring[0]).update(self._geometry(block, stored_mask_fits))
+
+    def own_forward(self, x: Tensor) -> Tensor:
+        sizes, given = self.call.sizes, x.clone()
+        tokens = given.flatten(1, -2) if self.call.is_flat else given
+        values: dict[Slot, Any] = dict(zip(self.call.size_slots, sizes, strict=False))
+        values |= {Slot.SIZES: sizes, Slot.TOKENS: tokens}
+        values[Slot.MASK] = self.masks.get(MaskSource.ARGUMENT)
+        before, self.calls = [dict(vars(module)) for module in self._wiring], []
+        with refusing_draws("its forward", x.device):
+            result = self.call.arguments.call(self._forward, values)
+        is_same = all(map(_same_attributes, before, map(vars, self._wiring)))
+        if not is_same or not torch.equal(given, x):
+            raise CannotChunkError("changes itself or its input when it runs")
+        first, *rest = result if type(result) is tuple else (result,)
+        if first.shape != tokens.shape or any(value is not None for value in rest):
+            raise CannotChunkError("returns more than its tokens")
+        self.outputs = len(result) if type(result) is tuple else None
+        return first.reshape(x.shape)  # type: ignore[no-any-return]
+
+    def steps_in_precision(self, x: Tensor, autocast: torch.dtype | None) -> list[str] | None:
+        """Return the ops of `forward`, or None unless its layers run as its caller asked."""
+        for device_type in _DEVICE_TYPES:  # the thread is ours, and needs no such device
+            torch.set_autocast_enabled(device_type, autocast is not None)
+            torch.set_autocast_dtype(device_type, autocast or torch.bfloat16)
+        self._conditions = set()
+        try:
+            with _Steps() as steps:
+                self._note_conditions(self.own_forward(x))
+            self._note_conditions(x)
+        finally:
+            for device_type in _DEVICE_TYPES:
+                torch.set_autocast_enabled(device_type, False)
+        return steps.names if len(self._conditions) == 1 else None
+
+    def _note_conditions(self, x: Tensor) -> None:
+        autocast = (torch.is_autocast_enabled, torch.get_autocast_dtype)
+        backend = torch.backends.cuda
+        kernels = (backend.flash_sdp_enabled(), backend.mem_efficient_sdp_enabled())
+        states = (ask(device_type) for ask in autocast for device_type in _DEVICE_TYPES)
+        self._conditions.add((x.dtype, *states, *kernels, backend.matmul.fp32_precision))
+
+    def _replace(self, path: str, function: Callable[..., Any]) -> None:
+        def recorded(*args: Any, **kwargs: Any) -> Any:
+            self.calls.append(path)
+            self._note_conditions((*args, *kwargs.values())[0])
+            return function(*args, **kwargs)
+
+        parent, _, name = path.rpartition(".")
+        self._wiring[0].get_submodule(parent).add_module(name, _StandIn(recorded))
+
+    def _stand_in(self, block: nn.Module, path: str, channels: int) -> Callable[..., Any]:
+        if path != self.attention:
+            part: Any = functools.partial(_on_each_token, self._leaf(2))
+        elif structure.attention_cuts_windows(block):
+            part = torchvision_attention.narrow_twin(structure.attention_of(block), channels)
+            self.leaves += part.parameters()
+        else:
+            self.parts[path] = functools.partial(_attend, self._leaf())
+            return self._recorded_attention
+        self.parts[path] = part
+        return lambda x: part(x.double()).to(x.dtype)
+
+    def _recorded_attention(self, *args: Any, **kwargs: Any) -> Any:
+        items, mask = [], None
+        for position, (key, value) in enumerate(calls.keyed(args, kwargs)):
+            if position == 0:
+                windows, value = value, Slot.TOKENS
+            elif position == 1 and (value is None or isinstance(value, Tensor)):
+                mask, value = value, Slot.MASK
+            elif not calls.is_constant(value):
+                raise CannotChunkError("has its own attention, with more than windows and a mask")
+            items.append((key, value))
+        if mask is not None and not mask.is_floating_point():
+            raise CannotChunkError("has its own attention, whose mask is not added to the scores")
+        self.attention_arguments = Arguments(tuple(items))
+        self.masked_score = self.masked_score if mask is None else mask.min().item()
+        result = self.parts[self.attention](windows.double(), mask).to(windows.dtype)
+        count = self._attention_outputs
+        return result if count is None else (result, None)[:count]
+
+    def _geometry(self, block: nn.Module, stored_mask_fits: bool) -> dict[str, Any]:
+        """Return the attributes that tell a block of this call's sizes, and make up its masks."""
+        call, attributes = self.call, dict[str, Any]()
+        if call.at_own_resolution:
+            attributes["input_resolution"] = call.sizes
+        for slot, size in zip(call.size_slots, call.sizes, strict=False):
+            if hasattr(block, calls.SIZE_ATTRIBUTES[slot]):
+                attributes[calls.SIZE_ATTRIBUTES[slot]] = size
+        if Slot.MASK in call.arguments:
+            self.masks[MaskSource.ARGUMENT] = random(*call.mask_shape)
+        if stored_mask_fits:
+            count = calls.count_windows(call.sizes, self.windows)
+            mask = random(count, *[math.prod(self.windows)] * 2)
+            attributes["attn_mask"] = self.masks[MaskSource.BUFFER] = mask
+        return attributes
+
+    def _leaf(self, *shape: int) -> Tensor:
+        self.leaves.append(random(*shape).requires_grad_())
+        return self.leaves[-1]
+
+
+class _StandIn(nn.Module):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__()
+        self.forward = function
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.forward(*args, **kwargs)  # unseen by hooks on all modules, and by export
+
+
+class _Steps(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.names: list[str] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        # A cast to the dtype that a tensor has may be skipped, and any other shows in the layers.
+        if isinstance(result, Tensor) and func.__name__ not in ("to", "type", "type_as"):
+            self.names.append(func.__name__)
+        return result
+
+
+def _on_each_token(parameters: Tensor, x: Tensor) -> Tensor:
+    """Stands in for a layer, and is as sensitive to large values as to small ones."""
+    others = x.roll(1, -1)
+    return x + parameters[0] + others * torch.sin(others.asinh() + parameters[1])
+
+
+def _attend(parameter: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Stands in for attention: every token, position and entry of the mask affects the result."""
+    windows, mask, *_ = (*args, *kwargs.values(), None)
+    # With this added, it matters whether padding is masked.
+    windows, tokens = windows + parameter.exp(), windows.shape[1]
+    weights = torch.arange(tokens * tokens, dtype=torch.float64).view(tokens, tokens).cos() / tokens
+    if isinstance(mask, Tensor):
+        windows = windows.unflatten(0, (-1, len(mask)))
+        weights = weights * (1 + mask.double().tanh())
+    return (weights @ windows).flatten(0, -3)  # type: ignore[no-any-return]
+
+
+def random(*shape: int) -> Tensor:
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def _same_attributes(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    return before.keys() == after.keys() and all(
+        old is after[name] or (calls.is_constant(old) and old == after[name])
+        for name, old in before.items()
+    )

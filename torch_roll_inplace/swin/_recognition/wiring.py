@@ -1,0 +1,125 @@
+"""Finds the recipe that a block's own `forward` follows.
+
+That `forward` runs on a small input with a cheap stand-in for each layer. The order of their calls
+suggests some recipes, and one is accepted only if it gives the same values and gradients. No
+weight takes part, so zero biases hide nothing.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._chunking import buffer
+from .._chunking.geometry import Tiling, fits
+from .._chunking.run import Run, axes_of
+from .._recipe import CannotChunkError, Layers, MaskSource, Recipe, ShortDim
+from . import structure
+from .calls import Call
+from .probe import BATCH, Probe, random
+
+_NARROW_CHANNELS = 4
+# Large enough to meet a clamp that guards half precision.
+_LARGE = 1e6
+
+
+def find_recipe(block: nn.Module, stock_class: Any, call: Call, stored_mask_fits: bool) -> Recipe:
+    """`call` has small sizes. `stored_mask_fits` says so of `attn_mask` at the real ones."""
+    failures = []
+    # Some blocks insist on their width, and some attentions return tuples.
+    for channels, outputs in itertools.product((_NARROW_CHANNELS, call.channels), (None, 1, 2)):
+        probe = Probe(block, stock_class, call, channels, outputs, stored_mask_fits)
+        try:
+            return _checked_recipe(probe, random(BATCH, *call.sizes, channels))
+        except CannotChunkError:
+            raise
+        except Exception as error:
+            failures.append(error)
+            if structure.attention_cuts_windows(block):
+                break
+    raise CannotChunkError(f"has a forward that fails on a small input ({failures[0]!r})")
+
+
+def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
+    expected = probe.own_forward(x)
+    for recipe, chunked in _candidates(probe):
+        if _gives(chunked, x, expected) and _gives(chunked, *_large_case(probe, x)):
+            _check_gradients(probe, chunked, x)
+            _check_precision(probe, x)
+            return recipe
+    raise CannotChunkError(
+        "is a variant or subclass whose forward does more than the usual block's, which is to add "
+        "window attention to its input and then an MLP, with norms and stochastic depth"
+    )
+
+
+def _candidates(probe: Probe) -> Iterator[tuple[Recipe, Callable[[Tensor], Tensor]]]:
+    calls = tuple(probe.calls)
+    if calls.count(probe.attention) != 1:
+        return
+    at, tried = calls.index(probe.attention), set()
+    choices = itertools.product(ShortDim, (True, False), probe.masks, range(at + 1, len(calls)))
+    for short_dim, pads_first, mask_source, split in choices:
+        chains = (calls[:at], probe.attention, calls[at + 1 : split], calls[split:])
+        layers = Layers(*chains, probe.attention_arguments, probe.outputs)
+        recipe = Recipe(layers, short_dim, pads_first, mask_source, probe.masked_score)
+        axes = axes_of(recipe, probe.call.sizes, probe.windows, probe.shifts)
+        mask, key = probe.masks[mask_source], (tuple(axes), mask_source, split)
+        if key not in tried and (mask is None or fits(mask, axes, BATCH)):
+            tried.add(key)
+            yield recipe, _chunked(probe, recipe, mask_source, Tiling(BATCH, axes, 1 << 30))
+
+
+def _chunked(
+    probe: Probe, recipe: Recipe, mask_source: MaskSource, tiling: Tiling
+) -> Callable[[Tensor], Tensor]:
+    run = Run(recipe, probe.masks[mask_source], {})
+    return lambda x: buffer.map_for_autograd(x, tiling, lambda *args: run(probe.parts, *args))
+
+
+def _gives(chunked: Callable[[Tensor], Tensor], x: Tensor, expected: Tensor) -> bool:
+    try:
+        return _close(chunked(x), expected)
+    except (RuntimeError, IndexError):  # a window that this attention does not take
+        return False
+
+
+def _large_case(probe: Probe, x: Tensor) -> tuple[Tensor, Tensor]:
+    return x * _LARGE, probe.own_forward(x * _LARGE)
+
+
+def _check_gradients(probe: Probe, chunked: Callable[[Tensor], Tensor], x: Tensor) -> None:
+    weights, results = random(*x.shape), []
+    for function in (probe.own_forward, chunked):
+        leaves = [x.clone().requires_grad_(), *probe.leaves]
+        for leaf in leaves:
+            leaf.grad = None
+        with torch.enable_grad():
+            output = function(leaves[0].clone())
+            if output.requires_grad:
+                output.backward(weights)  # a reentrant checkpoint allows no other form
+        results.append([output.detach(), *(leaf.grad for leaf in leaves)])
+    if not all(map(_close, *results)):
+        raise CannotChunkError(
+            "has a forward that stops or changes gradients, as no_grad() or detach() do. Put that "
+            "inside the layer that it concerns"
+        )
+
+
+def _check_precision(probe: Probe, x: Tensor) -> None:
+    steps = []
+    for dtype, autocast in ((torch.float32, None), (torch.bfloat16,) * 2, (torch.float16,) * 2):
+        steps.append(probe.steps_in_precision(x.to(dtype), autocast))
+        if steps[-1] is None or steps[-1] != steps[0]:
+            raise CannotChunkError(
+                "has a forward that sets the precision or the kernels of its layers, as autocast() "
+                "or a cast do. Put that inside the layer that it concerns"
+            )
+
+
+def _close(a: Tensor | None, b: Tensor | None) -> bool:
+    if a is None or b is None:
+        return a is b
+    return a.shape == b.shape and bool(((a - b).abs() <= 1e-9 * (1 + b.abs().max())).all())
