@@ -2,6 +2,7 @@
 
 import argparse
 import ctypes
+import itertools
 import json
 import math
 import platform
@@ -118,6 +119,17 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 
 def extra_memory(call: Call, device: str = "cpu") -> int:
     return _memory.extra_bytes(call, device)
+
+
+def tensor_peak(call: Call) -> int:
+    """Return the most bytes of new CPU tensors that exist at once, whatever the allocator keeps."""
+    cpu = [torch.profiler.ProfilerActivity.CPU]
+    with torch.profiler.profile(activities=cpu, profile_memory=True) as profile:
+        call()
+    assert profile.profiler is not None
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return int(max(itertools.accumulate(event.nbytes() for event in events), default=0))
 
 
 def warm_allocator() -> None:

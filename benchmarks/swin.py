@@ -1,11 +1,12 @@
 """Peak memory and time of converted Swin blocks and models, beside the stock ones.
 
-Peaks count every tensor allocated during the call, but not the input or the parameters.
+Peaks count every tensor allocated during the call, gradients too, but not the input or the
+parameters.
 """
 
 import copy
 import importlib
-import itertools
+import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,13 +17,13 @@ import harness
 import torch
 from harness import Row
 from torch import Tensor, nn
-from torchvision.models import swin_t
+from torch.utils.checkpoint import checkpoint
 from torchvision.models.swin_transformer import SwinTransformerBlock
 from torchvision.models.video import swin3d_t
 
 from torch_roll_inplace import swin
-from torch_roll_inplace.swin import _buffer
-from torch_roll_inplace.swin._geometry import Tiling
+from torch_roll_inplace.swin._chunking import buffer
+from torch_roll_inplace.swin._chunking.geometry import Tiling
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ def block(height: int, width: int, channels: int) -> Case:
     return Case(make, (1, height, width, channels))
 
 
-# Inference peaks do not depend on depth, so these have two blocks in a stage.
+def timm_swin_t() -> Any:
+    return importlib.import_module("timm").create_model("swin_tiny_patch4_window7_224")
+
+
 def swin_ir(**options: Any) -> Any:
     library = importlib.import_module("spandrel.architectures.SwinIR")
     sizes = {"embed_dim": 180, "depths": [2], "num_heads": [6], "window_size": 8, "mlp_ratio": 2}
@@ -46,58 +50,59 @@ def swin_ir(**options: Any) -> Any:
 
 def hugging_face(name: str, **options: Any) -> Any:
     library = importlib.import_module("transformers")
-    config = getattr(library, f"{name}Config")(depths=[2, 2, 2, 2], **options)
-    return getattr(library, f"{name}Model")(config)
+    return getattr(library, f"{name}Model")(getattr(library, f"{name}Config")(**options))
 
 
 def swin_unetr() -> Any:
     return importlib.import_module("monai.networks.nets").SwinUNETR(1, 14, feature_size=24)
 
 
+# Inference peaks do not depend on depth, so Donut and SwinIR have two blocks in a stage.
 DONUT = {
     "image_size": [1280, 960],
     "embed_dim": 128,
+    "depths": [2, 2, 2, 2],
     "num_heads": [4, 8, 16, 32],
     "window_size": 10,
 }
-INFER = ("infer",)
+INFER, TRAIN = ("infer",), ("train",)
 CASES = {
     "block 1x336x336x96": block(336, 336, 96),
-    "block 1x250x500x96": block(250, 500, 96),
-    "Swin-T 32x224x224": Case(swin_t, (32, 3, 224, 224)),
-    "video Swin-T 1x32x224x224": Case(swin3d_t, (1, 3, 32, 224, 224)),
+    "timm Swin-T 12x224x224": Case(timm_swin_t, (12, 3, 224, 224)),
+    "timm Swin-T 2x224x224": Case(timm_swin_t, (2, 3, 224, 224), TRAIN),
+    "timm Swin-T 4x224x224, exported": Case(timm_swin_t, (4, 3, 224, 224), ("export",)),
+    "transformers Swin-T 1x800x800": Case(partial(hugging_face, "Swin"), (1, 3, 800, 800)),
+    "transformers Swinv2-T 8x256x256": Case(
+        partial(hugging_face, "Swinv2", image_size=256, window_size=8), (8, 3, 256, 256), TRAIN
+    ),
+    "video Swin-T 1x16x224x224": Case(swin3d_t, (1, 3, 16, 224, 224)),
     "SwinIR denoising 256x256": Case(swin_ir, (1, 3, 256, 256), INFER),
     "SwinIR x4 128x128": Case(
         partial(swin_ir, upscale=4, upsampler="pixelshuffle"), (1, 3, 128, 128), INFER
     ),
     "Donut 1280x960": Case(partial(hugging_face, "DonutSwin", **DONUT), (1, 3, 1280, 960), INFER),
-    "transformers Swin 800x800": Case(partial(hugging_face, "Swin"), (1, 3, 800, 800), INFER),
-    "SwinUNETR 96x96x96": Case(swin_unetr, (1, 1, 96, 96, 96), INFER),
-    "SwinUNETR 64x64x64": Case(swin_unetr, (1, 1, 64, 64, 64), ("train",)),
+    "SwinUNETR 64x64x64": Case(swin_unetr, (1, 1, 64, 64, 64)),
 }
 
 
-def result_and_peak(call: Callable[[], Tensor]) -> tuple[Tensor, int]:
-    cpu = [torch.profiler.ProfilerActivity.CPU]
-    with torch.profiler.profile(activities=cpu, profile_memory=True) as profile:
-        result = call()
-    assert profile.profiler is not None
-    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
-    events.sort(key=lambda event: event.start_ns())
-    return result, int(max(itertools.accumulate(event.nbytes() for event in events)))
+def output_of(model: nn.Module, x: Tensor) -> Tensor:
+    y = model(x)
+    return y if isinstance(y, Tensor) else y.last_hidden_state
 
 
 @torch.no_grad()
 def infer(model: nn.Module, x: Tensor) -> Tensor:
-    y = model.eval()(x)
-    return y if isinstance(y, Tensor) else y.last_hidden_state
+    return output_of(model, x)
 
 
 def train(model: nn.Module, x: Tensor) -> Tensor:
     """The loss is a sum, since one that holds tensors of its own would set a block's peak."""
     torch.manual_seed(0)  # stochastic depth then makes the same draws in every variant
-    loss = model.train()(x.requires_grad_()).sum()
-    return torch.autograd.grad(loss, (x, *model.parameters()))[0]
+    x = x.detach().requires_grad_()
+    output_of(model, x)[..., 0].sum().backward()
+    model.zero_grad()
+    assert x.grad is not None
+    return x.grad
 
 
 def with_torch_roll(call: Callable[[], Tensor]) -> Callable[[], Tensor]:
@@ -105,32 +110,54 @@ def with_torch_roll(call: Callable[[], Tensor]) -> Callable[[], Tensor]:
         shifts = [direction * shift for shift in tiling.shifts]
         return torch.roll(tensor, shifts, list(range(1, tensor.dim() - 1)))
 
-    return mock.patch.multiple(_buffer, shift_=shift, shifted_copy=shift)(call)
+    return mock.patch.multiple(buffer, shift_=shift, shifted_copy=shift)(call)
 
 
-def with_own_checkpointing(model: nn.Module) -> nn.Module:
-    model = copy.deepcopy(model)
+def with_own_checkpointing(original: nn.Module) -> nn.Module:
+    model: Any = copy.deepcopy(original)
+    if hasattr(model, "set_grad_checkpointing"):
+        model.set_grad_checkpointing(True)
+    elif hasattr(model, "gradient_checkpointing_enable"):
+        model.gradient_checkpointing_enable({"use_reentrant": False})
     for module in model.modules():
         if hasattr(module, "use_checkpoint"):
-            vars(module)["use_checkpoint"] = True
-    return model
+            module.use_checkpoint = True
+        elif type(module).__name__ == "SwinTransformerBlock" and hasattr(
+            module, "stochastic_depth"
+        ):
+            # torchvision has no switch, so this is what its users write.
+            module.forward = partial(checkpoint, module.forward, use_reentrant=False)
+    return model  # type: ignore[no-any-return]
+
+
+def saved_and_loaded(model: nn.Module, x: Tensor) -> nn.Module:
+    file = io.BytesIO()
+    torch.export.save(torch.export.export(model, (x,)), file)
+    return torch.export.load(io.BytesIO(file.getvalue())).module()
+
+
+def variants(name: str, step_name: str) -> dict[str, Callable[[], Tensor]]:
+    x, step = torch.randn(CASES[name].shape), train if step_name == "train" else infer
+    stock = CASES[name].make_model().train(step is train)
+    converted = swin.convert_(copy.deepcopy(stock), chunk_when_captured=step_name == "export")
+    models = {"stock": stock, "converted": converted}
+    if step_name == "export":
+        models["converted"] = saved_and_loaded(converted, x)
+    if step is train:
+        models["own checkpointing"] = with_own_checkpointing(stock)
+    if step is train and name.startswith("timm"):
+        models["converted, and its own"] = with_own_checkpointing(converted)
+    calls: dict[str, Callable[[], Tensor]] = {v: partial(step, m, x) for v, m in models.items()}
+    if name.startswith("block"):
+        calls["in bands, with torch.roll"] = with_torch_roll(calls["converted"])
+    return calls
 
 
 def measure(name: str, step_name: str, rounds: int) -> list[Row]:
-    stock, x = CASES[name].make_model(), torch.randn(CASES[name].shape)
-    step = {"infer": infer, "train": train}[step_name]
-    calls: dict[str, Callable[[], Tensor]] = {
-        "stock": partial(step, stock, x),
-        "converted": partial(step, swin.convert_(copy.deepcopy(stock)), x),
-    }
-    if name.startswith("block"):
-        calls["in bands, with torch.roll"] = with_torch_roll(calls["converted"])
-    if name.startswith("SwinUNETR") and step is train:
-        calls["use_checkpoint=True"] = partial(step, with_own_checkpointing(stock), x)
-    measured = {variant: result_and_peak(call) for variant, call in calls.items()}
-    expected, stock_peak = measured["stock"]
-    for variant, (result, _) in measured.items():
-        error = (result - expected).norm() / expected.norm()
+    calls, results, peaks = variants(name, step_name), list[Tensor](), {}
+    for variant, call in calls.items():
+        peaks[variant] = harness.tensor_peak(lambda: results.append(call()))  # noqa: B023
+        error = (results[-1] - results[0]).norm() / results[0].norm()
         harness.require(bool(error < 1e-3), f"{variant} on {name}")
     times = harness.seconds(calls, rounds)
     return [
@@ -139,12 +166,11 @@ def measure(name: str, step_name: str, rounds: int) -> list[Row]:
             "step": step_name,
             "variant": variant,
             "peak MiB": peak / harness.MIB,
-            "peak / input": peak / x.nbytes,
-            "peak / stock": peak / stock_peak,
+            "peak / stock": peak / peaks["stock"],
             "seconds": times[variant],
             "time / stock": times[variant] / times["stock"],
         }
-        for variant, (_, peak) in measured.items()
+        for variant, peak in peaks.items()
     ]
 
 

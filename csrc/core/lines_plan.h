@@ -54,25 +54,31 @@ ROLL_HOST_DEVICE int64_t read_integer(const char* address, bool is_signed) {
                    : int64_t{*reinterpret_cast<const Unsigned*>(address)};
 }
 
-// The shift stored at `address`, reduced to [0, size).
+// The shift stored at `address`, extended to 64 bits as its type says.
+ROLL_HOST_DEVICE inline uint64_t read_stored_shift(
+    const char* address,
+    ShiftType type) {
+  if (type.width == 8) {
+    return *reinterpret_cast<const uint64_t*>(address);
+  }
+  if (type.width == 4) {
+    return read_integer<int32_t, uint32_t>(address, type.is_signed);
+  }
+  return type.width == 2
+      ? read_integer<int16_t, uint16_t>(address, type.is_signed)
+      : read_integer<int8_t, uint8_t>(address, type.is_signed);
+}
+
+// The same, reduced to [0, size).
 ROLL_HOST_DEVICE inline int64_t read_shift(
     const char* address,
     ShiftType type,
     bool inverse,
     int64_t size) {
-  int64_t shift = 0;
-  if (type.width == 1) {
-    shift = read_integer<int8_t, uint8_t>(address, type.is_signed);
-  } else if (type.width == 2) {
-    shift = read_integer<int16_t, uint16_t>(address, type.is_signed);
-  } else if (type.width == 4) {
-    shift = read_integer<int32_t, uint32_t>(address, type.is_signed);
-  } else if (type.is_signed) {
-    shift = *reinterpret_cast<const int64_t*>(address);
-  } else {
-    shift = static_cast<int64_t>(
-        *reinterpret_cast<const uint64_t*>(address) %
-        static_cast<uint64_t>(size));
+  const uint64_t stored = read_stored_shift(address, type);
+  auto shift = static_cast<int64_t>(stored);
+  if (!type.is_signed && shift < 0) {
+    shift = static_cast<int64_t>(stored % static_cast<uint64_t>(size));
   }
   // Most shifts are smaller than their dim and need no division.
   if (shift <= -size || shift >= size) {

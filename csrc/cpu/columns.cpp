@@ -14,6 +14,8 @@
 #include "core/index.h"
 #include "cpu/chunk.h"
 #include "cpu/scratch_memory.h"
+#include "cpu/shift_reader.h"
+#include "cpu/transpose.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
@@ -36,6 +38,7 @@ struct Layout {
   int64_t column_stride;
   int64_t columns; // in a panel
   int64_t slots; // for each of them in scratch
+  int64_t side; // of the squares in which panels are transposed, or else 1
 
   explicit Layout(const LinesPlan& plan)
       : rows(plan.size),
@@ -48,9 +51,14 @@ struct Layout {
          kCacheLine / column_stride * lines,
          kMaxColumns});
     // An odd number of cache lines keeps columns from evicting each other.
-    const int64_t needed = ((rows * plan.width - 1) / kCacheLine + 1) | 1;
+    const int64_t needed =
+        ((rows * plan.width + kMaxWidth) / kCacheLine + 1) | 1;
     const int64_t most = (kMaxColumnsScratch / columns / kCacheLine - 1) | 1;
     slots = std::min(needed, most) * kCacheLine / plan.width;
+    side = kMaxWidth / plan.width;
+    if (column_stride != plan.width || columns < side || rows + side > slots) {
+      side = 1;
+    }
   }
 };
 
@@ -75,6 +83,12 @@ class PanelRoller {
 
   // May leave the panel in scratch until the next call. An empty panel ends.
   void roll(const Panel& panel) {
+    if constexpr (kWidth < kMaxWidth) {
+      if (layout_.side > 1) {
+        roll_by_transposing(panel);
+        return;
+      }
+    }
     if (layout_.rows > layout_.slots) {
       roll_by_digits(panel);
       return;
@@ -91,6 +105,54 @@ class PanelRoller {
   }
 
  private:
+  // For columns that lie end to end. The last square of a row or a column
+  // overlaps the one before it, and writes the same bytes again.
+  void roll_by_transposing(const Panel& panel) const {
+    constexpr int64_t kSide = Square<kWidth>::kSide;
+    const int64_t rows = layout_.rows;
+    const int64_t stride = layout_.row_stride;
+    const int64_t pitch = layout_.slots * kWidth;
+    const int64_t columns = panel.columns;
+    char* const data = panel.data;
+    char* const scratch = scratch_;
+    const auto for_each_square = [&](const auto& move) {
+      for (int64_t top = 0; top < rows && columns > 0; top += kSide) {
+        const int64_t row = std::min(top, rows - kSide);
+        for (int64_t i = kPrefetchRows; i < kPrefetchRows + kSide; ++i) {
+          for (int64_t at = 0; at < columns * kWidth + kCacheLine - 1;
+               at += kCacheLine) {
+            prefetch(
+                data, (row + i) * stride + std::min(at, columns * kWidth - 1));
+          }
+        }
+        for (int64_t left = 0; left < columns; left += kSide) {
+          const int64_t column = std::min(left, columns - kSide);
+          move(row, column, data + row * stride + column * kWidth);
+        }
+      }
+    };
+    for_each_square([&](int64_t row, int64_t column, const char* square) {
+      char* const first = scratch + column * pitch + row * kWidth;
+      Square<kWidth>::transpose(
+          [&](int64_t i) { return square + i * stride; },
+          [&](int64_t i) { return first + i * pitch; });
+    });
+    // With its start repeated, a column can be read across its end.
+    for (int64_t c = 0; c < columns; ++c) {
+      std::memcpy(
+          scratch + c * pitch + rows * kWidth, scratch + c * pitch, kMaxWidth);
+    }
+    for_each_square([&](int64_t row, int64_t column, char* square) {
+      Square<kWidth>::transpose(
+          [&](int64_t i) {
+            const int64_t source = row - panel.shifts[column + i];
+            return scratch + (column + i) * pitch +
+                (source + (source >> 63 & rows)) * kWidth;
+          },
+          [&](int64_t i) { return square + i * stride; });
+    });
+  }
+
   // In a taller panel the slots are a ring, which delays each column by a shift
   // shorter than itself. So shifts are written as digits, and one pass rolls by
   // each digit, going through the rows in steps of that digit's place value.
@@ -210,17 +272,20 @@ void roll_panels(
   const BatchDim inner = plan.batch.back();
   const int64_t across = (inner.size - 1) / layout.columns + 1;
   const int64_t panels = plan.lines() / inner.size * across;
+  // The last panel borrows from its neighbour to be as wide as a square.
+  const auto edge = [&](int64_t i) {
+    return i == across ? inner.size
+                       : std::min(i * layout.columns, inner.size - layout.side);
+  };
+  const ShiftReader read(plan);
   PanelRoller<kWidth> roller(layout, scratch);
   for (int64_t i = worker.begin(panels); i < worker.end(panels); ++i) {
-    const int64_t first = i % across * layout.columns;
+    const int64_t first = edge(i % across);
     const LineStart start = plan.start_of(i / across * inner.size + first);
-    Panel panel{
-        data + start.offset, std::min(layout.columns, inner.size - first)};
+    Panel panel{data + start.offset, edge(i % across + 1) - first};
     for (int64_t c = 0; c < panel.columns; ++c) {
-      const char* stored =
-          shifts + start.shift_offset + c * inner.shifts_stride;
       panel.shifts[c] =
-          read_shift(stored, plan.shift_type, plan.inverse, plan.size);
+          read(shifts + start.shift_offset + c * inner.shifts_stride);
     }
     roller.roll(panel);
   }

@@ -8,6 +8,7 @@
 #include "cpu/one_pass.h"
 #include "cpu/roll.h"
 #include "cpu/scratch_memory.h"
+#include "cpu/shift_reader.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
@@ -25,7 +26,7 @@ bool is_blended(const LinesPlan& plan) {
 class LineRoller {
  public:
   LineRoller(char* data, const char* shifts, const LinesPlan& plan)
-      : data_(data), shifts_(shifts), plan_(plan) {}
+      : data_(data), shifts_(shifts), plan_(plan), read_(plan) {}
 
   void roll_lines(
       int64_t begin,
@@ -52,11 +53,7 @@ class LineRoller {
         continue;
       }
       for (int64_t i = 0; i < count; ++i) {
-        const int64_t shift = read_shift(
-            stored_shift + i * inner.shifts_stride,
-            plan_.shift_type,
-            plan_.inverse,
-            plan_.size);
+        const int64_t shift = read_(stored_shift + i * inner.shifts_stride);
         if (shift == 0) {
           continue;
         }
@@ -78,8 +75,7 @@ class LineRoller {
       const char* stored_shift,
       BatchDim lines,
       char* scratch) const {
-    const int64_t size = plan_.size;
-    const int64_t bytes = size * plan_.width;
+    const int64_t bytes = plan_.size * plan_.width;
     const int64_t batch = std::min(kMaxBatchLines, kBatchBytes / bytes);
     char* copy = scratch + kMaxBlendedRow;
     std::array<uint16_t, kMaxBatchLines> shifts;
@@ -87,9 +83,7 @@ class LineRoller {
       const int64_t count = std::min(batch, lines.size - done);
       for (int64_t i = 0; i < count; ++i) {
         const char* stored = stored_shift + (done + i) * lines.shifts_stride;
-        shifts[i] = static_cast<uint16_t>(
-            read_shift(stored, plan_.shift_type, plan_.inverse, size) *
-            plan_.width);
+        shifts[i] = static_cast<uint16_t>(read_(stored) * plan_.width);
       }
       char* first = line + done * lines.stride;
       if (lines.stride == bytes) {
@@ -125,6 +119,7 @@ class LineRoller {
   char* data_;
   const char* shifts_;
   const LinesPlan& plan_;
+  ShiftReader read_;
 };
 
 } // namespace

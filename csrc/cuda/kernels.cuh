@@ -150,6 +150,10 @@ struct FollowCycles {
 // An item is a line and an index strictly between the middles of its two
 // blocks, whose partner is never such an index. So each pair belongs to one
 // thread. Shifts are only read.
+//
+// Neighbouring columns have their partners in different rows, so a sector is
+// visited once for each of its columns. Items therefore finish a strip of
+// columns, which stays in L2 meanwhile, before they start on the next.
 template <typename Lane, typename Index>
 struct ReverseLines {
   struct Axis {
@@ -165,29 +169,32 @@ struct ReverseLines {
   bool inverse;
   bool cut_at_shift;
   Index size;
-  int line_axis;
+  Index stride;
+  Index lines; // each one lane wide
+  Divider<Index> strip; // lines that go side by side
+  Divider<Index> pairs;
   int axis_count;
   Axis axes[kMaxAxes<Index>];
 
   __device__ void operator()(Index item) const {
+    const Index in_strip = pop_digit(item, strip);
+    const Index pair = pop_digit(item, pairs);
+    Index number = item * strip.divisor + in_strip;
+    if (number >= lines) {
+      return;
+    }
     Lane* line = data;
     const char* stored_shift = shifts;
-    Index pair = 0;
     for (int a = 0; a < axis_count; ++a) {
-      const Index i = pop_digit(item, axes[a].count);
-      if (a == line_axis) {
-        pair = i;
-      } else {
-        line += i * axes[a].stride;
-        stored_shift += static_cast<int64_t>(i) * axes[a].shifts_stride;
-      }
+      const Index i = pop_digit(number, axes[a].count);
+      line += i * axes[a].stride;
+      stored_shift += static_cast<int64_t>(i) * axes[a].shifts_stride;
     }
     const auto shift = static_cast<Index>(read_shift(
         stored_shift, shift_type, inverse, static_cast<int64_t>(size)));
     const Index cut = cut_at_shift ? shift : 0;
     const Index i = (cut + 1) / 2 + pair;
     if (shift != 0 && i < (cut + size) / 2) {
-      const Index stride = axes[line_axis].stride;
       swap_lanes(line[i * stride], line[mirror(i, cut, size) * stride]);
     }
   }

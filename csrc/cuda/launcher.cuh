@@ -27,23 +27,7 @@ class Launcher {
       : device_(device), limits_(limits), tiler_(limits) {}
 
   void roll(char* data, const Plan& plan, Algorithm algorithm) {
-    with_types(
-        data + plan.offset, plan.width, plan.dims, [&](auto* lanes, auto zero) {
-          using Index = decltype(zero);
-          const Dims dims = split_into_lanes(plan, sizeof(*lanes));
-          const bool is_auto = algorithm == Algorithm::kAuto;
-          if constexpr (sizeof(*lanes) == kVectorBytes) {
-            const Cycles cycles = find_cycles(dims);
-            if (is_auto && has_many_wide_cycles(plan, dims, cycles)) {
-              follow_cycles<Index>(lanes, dims, cycles);
-              return;
-            }
-          }
-          if (!is_auto || !roll_in_tiles(data, lanes, plan)) {
-            reverse<Index>(lanes, dims, false);
-            reverse<Index>(lanes, dims, true);
-          }
-        });
+    run(data, plan, algorithm, true);
   }
 
   void roll_each(char* data, const char* shifts, const LinesPlan& plan) {
@@ -61,6 +45,31 @@ class Launcher {
   }
 
  private:
+  void run(
+      char* data,
+      const Plan& plan,
+      Algorithm algorithm,
+      bool may_follow_cycles) {
+    with_types(
+        data + plan.offset, plan.width, plan.dims, [&](auto* lanes, auto zero) {
+          using Index = decltype(zero);
+          const Dims dims = split_into_lanes(plan, sizeof(*lanes));
+          const bool is_auto = algorithm == Algorithm::kAuto;
+          if constexpr (sizeof(*lanes) == kVectorBytes) {
+            const Cycles cycles = find_cycles(dims);
+            if (is_auto && may_follow_cycles &&
+                has_many_wide_cycles(plan, dims, cycles)) {
+              follow_cycles<Index>(lanes, dims, cycles);
+              return;
+            }
+          }
+          if (!is_auto || !roll_in_tiles(data, lanes, plan)) {
+            reverse<Index>(lanes, dims, false);
+            reverse<Index>(lanes, dims, true);
+          }
+        });
+  }
+
   bool has_many_wide_cycles(
       const Plan& plan,
       const Dims& dims,
@@ -70,7 +79,8 @@ class Launcher {
     // A short run that ends within a sector wastes too much of it.
     const bool fills_sectors = plan.width % kSectorBytes == 0 ||
         run_bytes >= 4 * limits_.min_run_bytes;
-    return cycles.count >= limits_.min_cycles &&
+    const bool is_short = cycles.length <= limits_.max_short_cycle;
+    return cycles.count >= limits_.min_cycles / (is_short ? 4 : 1) &&
         run_bytes >= limits_.min_run_bytes && fills_sectors &&
         std::count_if(dims.begin(), dims.end(), is_rolled) <= kMaxCycleAxes;
   }
@@ -85,7 +95,7 @@ class Launcher {
     const std::vector<Plan> parts = tiler_.split(plan);
     for (const Plan& part : parts) {
       if (part.moves_anything()) {
-        roll(data, part, Algorithm::kAuto);
+        run(data, part, Algorithm::kAuto, false); // they were cut to fit tiles
       }
     }
     if (!parts.empty()) {
@@ -100,8 +110,8 @@ class Launcher {
 
   static SameShifts same_shifts(const Plan& slice, int64_t lane) {
     SameShifts source{};
-    const Dims dims =
-        slice.moves_anything() ? split_into_lanes(slice, lane) : Dims{};
+    const Dims dims = slice.moves_anything() ? split_into_lanes(slice, lane)
+                                             : Dims{{INT32_MAX, lane, 0}};
     for (int d = dims.size() - 1; d >= 0; --d) {
       source.axes[source.axis_count++] = {
           Divider<uint32_t>(dims[d].size),
@@ -239,29 +249,34 @@ class Launcher {
   void reverse_lines(Lane* data, const char* shifts, const LinesPlan& plan) {
     ReverseLines<Lane, Index> kernel{};
     kernel.data = data;
-    kernel.items = 1;
     kernel.shifts = shifts;
     kernel.shift_type = plan.shift_type;
     kernel.inverse = plan.inverse;
     kernel.size = static_cast<Index>(plan.size);
+    constexpr int64_t kLane = sizeof(Lane);
+    kernel.stride = static_cast<Index>(plan.stride / kLane);
+    int64_t lines = 1;
+    int64_t side_by_side = 1;
     const auto add_axis = [&](const BatchDim& dim) {
-      kernel.items *= static_cast<Index>(dim.size);
+      lines *= dim.size;
+      side_by_side *= dim.stride < plan.stride ? dim.size : 1;
       kernel.axes[kernel.axis_count++] = {
           Divider<Index>(dim.size),
-          static_cast<Index>(dim.stride / sizeof(Lane)),
+          static_cast<Index>(dim.stride / kLane),
           dim.shifts_stride};
     };
-    constexpr int64_t kLane = sizeof(Lane);
     add_axis({plan.width / kLane, kLane, 0});
-    int d = plan.batch.size() - 1;
-    for (; d >= 0 && plan.batch[d].stride < plan.stride; --d) {
+    for (int d = plan.batch.size() - 1; d >= 0; --d) {
       add_axis(plan.batch[d]);
     }
-    kernel.line_axis = kernel.axis_count;
-    add_axis({plan.size / 2, plan.stride, 0});
-    for (; d >= 0; --d) {
-      add_axis(plan.batch[d]);
-    }
+    const int64_t strip = std::min(
+        side_by_side,
+        divide_up(limits_.min_run_bytes, plan.width) * plan.width / kLane);
+    kernel.lines = static_cast<Index>(lines);
+    kernel.strip = Divider<Index>(strip);
+    kernel.pairs = Divider<Index>(plan.size / 2);
+    kernel.items =
+        static_cast<Index>(divide_up(lines, strip) * strip * (plan.size / 2));
     launch(kernel);
     kernel.cut_at_shift = true;
     launch(kernel);

@@ -8,14 +8,20 @@ constexpr unsigned kThreadsPerBlock = 256;
 
 // Reasoned from the size of current GPUs, not tuned on one.
 struct Limits {
-  // A cycle is serial, so it takes this many to hide the memory latency.
-  int64_t min_cycles = 16384;
+  // A launch with fewer blocks leaves much of a large GPU idle.
+  int64_t min_blocks = 256;
+  // A cycle is serial, so it takes this many to fill those blocks...
+  int64_t min_cycles = 65536;
+  // ...though a quarter will do if they are so short that the tensor is small.
+  int64_t max_short_cycle = 8;
   // What lies side by side and moves together must cover a cache line.
   int64_t min_run_bytes = 128;
   // Every supported GPU gives a block this much without opting in.
   int64_t shared_bytes = int64_t{48} * 1024;
   // Tiles of this size let several blocks share a multiprocessor...
   int64_t good_tile_bytes = int64_t{16} * 1024;
+  // ...a small tensor gets smaller ones, down to one vector for each thread...
+  int64_t small_tile_bytes = int64_t{4} * 1024;
   // ...and under this size most of a block's threads would have nothing to do.
   int64_t min_tile_bytes = 1024;
   unsigned tile_threads = kThreadsPerBlock;

@@ -40,13 +40,30 @@ __device__ inline int64_t times_mod(int64_t a, uint64_t b, int64_t size) {
   return product;
 }
 
+// Where a lane of a run comes from, and how many lanes from it on come from
+// consecutive places. Most vectors lie within one stretch.
+struct Stretch {
+  uint32_t source;
+  uint32_t length;
+};
+
+// That of `lane`, which is at index `i` of a row.
+__device__ inline Stretch stretch_in_row(
+    uint32_t lane,
+    uint32_t i,
+    uint32_t size,
+    uint32_t shift) {
+  return i < shift ? Stretch{lane + size - shift, shift - i}
+                   : Stretch{lane - shift, size - i};
+}
+
 // A run is whole slices, all rolled alike.
 struct SameShifts {
   struct Axis {
     Divider<uint32_t> size;
     uint32_t shift = 0;
   };
-  int axis_count;
+  int axis_count; // at least one
   Axis axes[kMaxInnerAxes]; // innermost first, in lanes
 
   template <typename Cell>
@@ -56,17 +73,23 @@ struct SameShifts {
       uint32_t /*lanes*/) const {}
 
   template <typename Cell>
-  __device__ uint32_t source_of(uint32_t lane, const Cell* /*table*/) const {
-    uint32_t source = lane;
-    uint32_t stride = 1;
-    for (int a = 0; a < kMaxInnerAxes && a < axis_count; ++a) {
+  __device__ Stretch stretch_at(uint32_t lane, const Cell* /*table*/) const {
+    uint32_t rest = lane;
+    uint32_t stride = axes[0].size.divisor;
+    Stretch stretch = stretch_in_row(
+        lane, pop_digit(rest, axes[0].size), stride, axes[0].shift);
+    ROLL_UNROLL
+    for (int a = 1; a < kMaxInnerAxes; ++a) {
+      if (a >= axis_count) {
+        break;
+      }
       const uint32_t size = axes[a].size.divisor;
       const uint32_t shift = axes[a].shift;
-      const uint32_t i = pop_digit(lane, axes[a].size);
-      source += ((i < shift ? size : 0) - shift) * stride;
+      const uint32_t i = pop_digit(rest, axes[a].size);
+      stretch.source += ((i < shift ? size : 0) - shift) * stride;
       stride *= size;
     }
-    return source;
+    return stretch;
   }
 };
 
@@ -103,11 +126,11 @@ struct LineShifts {
   }
 
   template <typename Cell>
-  __device__ uint32_t source_of(uint32_t lane, const Cell* table) const {
+  __device__ Stretch stretch_at(uint32_t lane, const Cell* table) const {
     uint32_t line = lane;
     const uint32_t i = pop_digit(line, line_lanes);
     const uint32_t shift = static_cast<uint16_t>(table[line]);
-    return lane + (i < shift ? line_lanes.divisor : 0) - shift;
+    return stretch_in_row(lane, i, line_lanes.divisor, shift);
   }
 };
 
@@ -244,14 +267,29 @@ struct RollTiles {
       const ShiftCell* table) const {
     if (!part.is_whole()) {
       for (int i = part.begin; i < part.end; ++i) {
-        part.run[i] = from[source.source_of(i, table)];
+        part.run[i] = from[source.stretch_at(i, table).source];
       }
       return;
     }
     Lane gathered[kLanes];
-    ROLL_UNROLL
-    for (uint32_t i = 0; i < kLanes; ++i) {
-      gathered[i] = from[source.source_of(part.first + i, table)];
+    Stretch stretch = source.stretch_at(part.first, table);
+    const Lane* origin = from + stretch.source;
+    if (stretch.length >= kLanes) {
+      ROLL_UNROLL
+      for (uint32_t i = 0; i < kLanes; ++i) {
+        gathered[i] = origin[i];
+      }
+    } else {
+      uint32_t end = stretch.length;
+      ROLL_UNROLL
+      for (uint32_t i = 0; i < kLanes; ++i) {
+        if (i > 0 && i == end) {
+          stretch = source.stretch_at(part.first + i, table);
+          origin = from + stretch.source - i;
+          end += stretch.length;
+        }
+        gathered[i] = origin[i];
+      }
     }
     Vector vector;
     // NOLINTNEXTLINE(bugprone-undefined-memory-manipulation): simulated lanes

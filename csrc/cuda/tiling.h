@@ -95,8 +95,7 @@ class Tiler {
     const int64_t shift = backward ? dim.size - dim.shift : dim.shift;
     const int64_t longest = capacity() / dim.stride - shift;
     const int64_t length = std::min(
-        longest,
-        std::max(limits_.good_tile_bytes / dim.stride, 2 * kMinGain * shift));
+        longest, std::max(tile_bytes(plan) / dim.stride, 2 * kMinGain * shift));
     if (rolled < first_dense(plan) ||
         plan.dims.size() - rolled > kMaxInnerAxes ||
         length < kMinGain * shift || dim.size <= length + shift) {
@@ -130,12 +129,17 @@ class Tiler {
     }
     wrapped.dims.push_back(
         {even + 1, length * dim.stride, backward ? even : 1});
+    const Plan last = make_plan(wrapped.offset, wrapped.width, wrapped.dims);
+    if (odd == length) {
+      return {
+          with(0, {{even + 1, length * dim.stride, 0}, segment(length)}), last};
+    }
     return {
         with(
             backward ? odd : 0,
             {{even, length * dim.stride, 0}, segment(length)}),
         with(backward ? 0 : even * length, {segment(odd)}),
-        make_plan(wrapped.offset, wrapped.width, wrapped.dims)};
+        last};
   }
 
   // Any shift of rows that a tile can hold. Each tile takes a segment of a
@@ -155,7 +159,7 @@ class Tiler {
     }
     std::vector<Tiling> launches;
     do {
-      fill_with_rows(tiling);
+      fill_with_rows(tiling, tile_bytes(plan));
       if (launches.empty() && !if_worthwhile(tiling)) {
         return {};
       }
@@ -181,6 +185,13 @@ class Tiler {
   // The longest run, leaving room for its misalignment and the tables.
   int64_t capacity() const {
     return limits_.shared_bytes - 3 * kSectorBytes;
+  }
+
+  int64_t tile_bytes(const Plan& plan) const {
+    return std::clamp(
+        plan.bytes() / limits_.min_blocks,
+        limits_.small_tile_bytes,
+        limits_.good_tile_bytes);
   }
 
   static int first_rolled(const Plan& plan) {
@@ -228,26 +239,32 @@ class Tiler {
     }
     tiling.cycles = find_cycles(tiling.outer);
     const int64_t slices =
-        std::clamp<int64_t>(limits_.good_tile_bytes / slice, 1, most);
+        std::clamp<int64_t>(tile_bytes(plan) / slice, 1, most);
     tiling.run_bytes = std::min(tiling.row_bytes, slices * slice);
   }
 
-  void fill_with_rows(Tiling& tiling) const {
-    if (!tiling.inner.moves_anything()) { // then a row can be cut anywhere
-      const int64_t most = std::max(
-          limits_.good_tile_bytes / tiling.cycles.length,
-          capacity() / (3 * kMinGain));
+  void fill_with_rows(Tiling& tiling, int64_t bytes) const {
+    const auto cut_rows = [&](int64_t most) {
       const int64_t even =
           divide_up(tiling.row_bytes, divide_up(tiling.row_bytes, most));
       tiling.run_bytes = std::min(
           tiling.row_bytes, divide_up(even, kSectorBytes) * kSectorBytes);
+    };
+    const int64_t length = tiling.cycles.length;
+    const bool can_cut_anywhere = !tiling.inner.moves_anything();
+    if (can_cut_anywhere) {
+      cut_rows(std::max(bytes / length, capacity() / (3 * kMinGain)));
     }
     const int64_t most =
         std::max<int64_t>(limits_.shared_bytes / tiling.bytes_per_run(), 1);
-    const int64_t good =
-        std::max(limits_.good_tile_bytes / tiling.run_bytes, 2 * kMinGain);
-    tiling.runs = tiling.cycles.length <= most ? tiling.cycles.length
-                                               : std::min(good, most);
+    const int64_t good = std::max(bytes / tiling.run_bytes, 2 * kMinGain);
+    tiling.runs = length <= most ? length : std::min(good, most);
+    // Shorter runs give more blocks without another launch.
+    if (can_cut_anywhere && tiling.tiles() < limits_.min_blocks) {
+      const int64_t wanted =
+          std::max(bytes / tiling.runs, limits_.min_run_bytes);
+      cut_rows(std::min(wanted, tiling.run_bytes));
+    }
   }
 
   std::optional<Tiling> if_worthwhile(const Tiling& tiling) const {

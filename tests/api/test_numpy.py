@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from helpers import num_threads, run_python
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-from helpers import num_threads, run_python
 
 import torch_roll_inplace as tri
 

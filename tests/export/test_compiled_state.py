@@ -98,7 +98,9 @@ def test_emitted_nodes_keep_stream_pool_and_source(monkeypatch):
     with config.patch(options), pytest.raises(Exception, match="InterruptedError"):
         compiled()(step)(torch.randn(2, 3, 4), torch.randn(4), torch.randn(3, 4))
     assert [target for target, _ in seen].count(OPS._roll.default) >= 3
-    assert all(context.items() <= meta["custom"].items() and meta["stack_trace"] for _, meta in seen)
+    assert all(
+        context.items() <= meta["custom"].items() and meta["stack_trace"] for _, meta in seen
+    )
 
 
 def stream_planes(f):

@@ -79,7 +79,9 @@ def build(target, folder):
     run(cmake, "--build", folder, "--target", target)
     for binary in (folder / target, tri.library_path()):
         assert not re.search("NEEDED.*python", run("readelf", "-d", binary).stdout)
-    return lambda *arguments: run(folder / target, tri.library_path(), *arguments, check=False).stdout
+    return lambda *arguments: (
+        run(folder / target, tri.library_path(), *arguments, check=False).stdout
+    )
 
 
 def line(name, tensor):

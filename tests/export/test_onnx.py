@@ -43,7 +43,10 @@ COMPLEX = {
 @pytest.mark.parametrize("name", COMPLEX)
 def test_complex_tensors(name, tmp_path):
     ours, twin = COMPLEX[name]
-    model, x = Calls(lambda x: torch.view_as_real(ours(torch.fft.fft2(x)))).eval(), torch.randn(5, 7)
+    model, x = (
+        Calls(lambda x: torch.view_as_real(ours(torch.fft.fft2(x)))).eval(),
+        torch.randn(5, 7),
+    )
     torch.onnx.export(model, (x,), tmp_path / "model.onnx", input_names=["x"], dynamo=True)
     expected = torch.view_as_real(twin(torch.fft.fft2(x)))
     (actual,) = run_onnx(str(tmp_path / "model.onnx"), x)

@@ -9,6 +9,7 @@
 #include <typeindex>
 
 #include "block_threads.h"
+#include "l2_cache.h"
 #include "problems.h"
 
 // The parts of CUDA C++ that the kernels use.
@@ -134,6 +135,8 @@ class SimulatedGpu {
   }
 
   Traffic traffic;
+  // With a cache, blocks start in order, as on a GPU, and races are not sought.
+  L2Cache* cache = nullptr;
   static inline std::set<std::type_index> kernels_run;
 
  private:
@@ -159,7 +162,9 @@ class SimulatedGpu {
   std::vector<unsigned> shuffled(unsigned count) {
     std::vector<unsigned> order(count);
     std::iota(order.begin(), order.end(), 0);
-    std::shuffle(order.begin(), order.end(), random_.engine);
+    if (cache == nullptr) {
+      std::shuffle(order.begin(), order.end(), random_.engine);
+    }
     return order;
   }
 
@@ -184,7 +189,11 @@ class SimulatedGpu {
         address - reinterpret_cast<uintptr_t>(memory_.data());
     const uintptr_t shared =
         address - reinterpret_cast<uintptr_t>(cuda::shared_memory);
-    if (shared < sizeof(cuda::shared_memory)) {
+    if (cache != nullptr) {
+      if (global < memory_.size()) {
+        cache->access(address / kSectorBytes, is_write);
+      }
+    } else if (shared < sizeof(cuda::shared_memory)) {
       on_shared_access(static_cast<int64_t>(shared), bytes, is_write);
     } else if (global < memory_.size()) {
       on_global_access(address, bytes, is_write);

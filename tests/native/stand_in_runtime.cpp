@@ -161,7 +161,9 @@ cudaError_t cudaStreamCreateWithPriority(cudaStream_t* stream, unsigned, int) {
 cudaError_t cudaEventCreateWithFlags(cudaEvent_t* event, unsigned) {
   return new_handle(event);
 }
-cudaError_t cudaStreamIsCapturing(cudaStream_t, cudaStreamCaptureStatus* status) {
+cudaError_t cudaStreamIsCapturing(
+    cudaStream_t,
+    cudaStreamCaptureStatus* status) {
   return answer(status, cudaStreamCaptureStatusNone);
 }
 cudaError_t cudaStreamGetCaptureInfo(
@@ -193,7 +195,14 @@ SUCCEEDS(cudaEventRecordWithFlags, cudaEvent_t, cudaStream_t, unsigned)
 SUCCEEDS(cudaEventQuery, cudaEvent_t)
 SUCCEEDS(cudaEventDestroy, cudaEvent_t)
 SUCCEEDS(cudaFuncGetAttributes, cudaFuncAttributes*, const void*)
-SUCCEEDS(cudaLaunchKernel, const void*, dim3, dim3, void**, size_t, cudaStream_t)
+SUCCEEDS(
+    cudaLaunchKernel,
+    const void*,
+    dim3,
+    dim3,
+    void**,
+    size_t,
+    cudaStream_t)
 SUCCEEDS(__cudaGetKernel, void*, const void*)
 SUCCEEDS(__cudaLaunchKernel, void*, dim3, dim3, void**, size_t, cudaStream_t)
 SUCCEEDS(__cudaPushCallConfiguration, dim3, dim3, size_t, void*)

@@ -2,10 +2,14 @@
 //
 //   test_cuda random PROBLEMS
 //   test_cuda far PROBLEMS
+//   test_cuda columns WIDTH ROWS COLUMNS
+//   test_cuda sweep PROBLEMS
+//   test_cuda launches WIDTH [SIZE STRIDE SHIFT]...
 //   test_cuda traffic auto|reversal|each MIN_CYCLES WIDTH [SIZE STRIDE
 //   SHIFT]...
 #include <sys/mman.h>
 
+#include "launch_recorder.h"
 #include "simulated_gpu.h"
 
 namespace torch_roll_inplace::testing {
@@ -46,6 +50,7 @@ cuda::Limits random_limits(Random& random) {
   limits.min_run_bytes = random.pick({1, 16, limits.min_run_bytes});
   limits.shared_bytes = random.pick({1024, 4096, limits.shared_bytes});
   limits.good_tile_bytes = limits.shared_bytes / 3;
+  limits.small_tile_bytes = limits.good_tile_bytes / random.pick({1, 4});
   limits.min_tile_bytes =
       random.pick({100, 100, limits.min_tile_bytes, INT64_MAX});
   limits.tile_threads =
@@ -187,31 +192,6 @@ void test_far_problems(int64_t problems) {
   }
 }
 
-// Sizes near 2^31 lanes cannot be simulated whole, but their launches can be
-// inspected, since choosing a kernel touches no memory.
-struct LaunchRecorder {
-  template <int64_t kBytes>
-  using Lane = SimulatedGpu::Lane<kBytes>;
-  template <typename T>
-  using Cell = T;
-
-  size_t index_bytes = 0;
-  uint64_t items = 0;
-  uint64_t threads = 0;
-
-  template <typename Kernel>
-  void launch(const Kernel& kernel, unsigned blocks) {
-    index_bytes = sizeof(kernel.items);
-    items = kernel.items;
-    threads = uint64_t{blocks} * cuda::kThreadsPerBlock;
-  }
-
-  template <typename... Arguments>
-  void launch_tiles(const Arguments&... /*arguments*/) {
-    expect(false, "a reversal uses no tiles");
-  }
-};
-
 void test_huge_launches() {
   for (const int64_t size :
        {int64_t{INT32_MAX}, int64_t{1} << 31, (int64_t{1} << 40) + 1}) {
@@ -220,27 +200,104 @@ void test_huge_launches() {
     cuda::Launcher(recorder).roll(
         &origin, make_plan(0, 1, {{size, 1, 1}}), Algorithm::kReversal);
     expect(
-        recorder.index_bytes == (size <= INT32_MAX ? 4 : 8),
+        recorder.launches.back().index_bytes == (size <= INT32_MAX ? 4 : 8),
         "64-bit indices start at 2^31 lanes");
     expect(
-        recorder.items == static_cast<uint64_t>(size / 2 + 1),
+        recorder.launches.back().items == size / 2 + 1,
         "a stage has one item for each pair and middle");
     expect(
-        recorder.threads + INT32_MAX <= UINT32_MAX,
+        recorder.launches.back().blocks * cuda::kThreadsPerBlock + INT32_MAX <=
+            UINT32_MAX,
         "a 32-bit grid-stride loop cannot overflow");
   }
 }
 
-void print_traffic(const std::vector<std::string>& args) {
-  cuda::Limits limits;
-  limits.min_cycles = std::stoll(args.at(2));
-  View view{std::stoll(args.at(3)), {}};
-  for (size_t i = 4; i < args.size(); i += 3) {
+// Reads WIDTH [SIZE STRIDE SHIFT]... from `args[first]` on.
+View parse_view(const std::vector<std::string>& args, size_t first) {
+  View view{std::stoll(args.at(first)), {}};
+  for (size_t i = first + 1; i < args.size(); i += 3) {
     view.dims.push_back(
         {std::stoll(args[i]),
          std::stoll(args.at(i + 1)),
          std::stoll(args.at(i + 2))});
   }
+  return view;
+}
+
+alignas(256) char unread_memory[256];
+
+LaunchRecorder launches_for(const std::vector<Plan>& plans) {
+  LaunchRecorder recorder;
+  for (Plan plan : plans) {
+    plan.offset %= 256;
+    cuda::Launcher(recorder).roll(unread_memory, plan, Algorithm::kAuto);
+  }
+  return recorder;
+}
+
+void print_launches(const View& view) {
+  for (const auto& launch : launches_for(plan_roll(view)).launches) {
+    std::printf("%s %ld\n", launch.kernel, launch.blocks);
+  }
+}
+
+// Every launch that moves 16 MiB or more must have work for a large GPU.
+void sweep_full_sizes(int64_t problems) {
+  constexpr int64_t kLarge = int64_t{16} << 20;
+  int64_t large = 0;
+  for (int64_t seed = 0; seed < problems; ++seed) {
+    Random random(seed);
+    const View view =
+        random_view(random, kLarge << random.between(0, 9), false);
+    LaunchRecorder recorder = launches_for(plan_roll(view));
+    const int64_t dim = random.between(0, std::ssize(view.dims) - 1);
+    const std::vector<int64_t> strides(view.dims.size(), 8);
+    LaunchRecorder lines;
+    if (view.dims[dim].size > 1) {
+      cuda::Launcher(lines).roll_each(
+          unread_memory,
+          nullptr,
+          plan_lines(view, dim, strides, {8, true}, false));
+    }
+    for (const LaunchRecorder& roll : {recorder, lines}) {
+      if (element_count(view) * view.width >= kLarge &&
+          !roll.launches.empty()) {
+        ++large;
+        expect(
+            roll.main_launch().blocks >= 256,
+            "too few blocks for " + describe(view));
+      }
+    }
+  }
+  std::printf("passed with %ld large rolls\n", large);
+}
+
+// Prints the sectors that pass to and from memory, in elementwise passes.
+void print_column_traffic(int64_t width, int64_t rows, int64_t columns) {
+  const View view{width, {{rows, columns * width, 0}, {columns, width, 0}}};
+  Random random(0);
+  Memory memory(random, view, 0);
+  std::vector<int64_t> shifts(columns);
+  for (int64_t& shift : shifts) {
+    shift = random.between(0, rows - 1);
+  }
+  L2Cache cache;
+  SimulatedGpu gpu(memory.bytes, false);
+  gpu.cache = &cache;
+  cuda::Launcher(gpu).roll_each(
+      memory.data(),
+      reinterpret_cast<const char*>(shifts.data()),
+      plan_lines(view, 0, {0, 8}, {8, true}, false));
+  std::printf(
+      "%.2f\n",
+      static_cast<double>(cache.sectors_moved() * kSectorBytes) /
+          static_cast<double>(2 * memory.bytes.size()));
+}
+
+void print_traffic(const std::vector<std::string>& args) {
+  cuda::Limits limits;
+  limits.min_cycles = std::stoll(args.at(2));
+  const View view = parse_view(args, 3);
   Random random(0);
   Memory memory(random, view, kSectorBytes);
   // Device allocations start on a sector.
@@ -291,13 +348,19 @@ void print_traffic(const std::vector<std::string>& args) {
 int main(int argc, char** argv) {
   using namespace torch_roll_inplace::testing;
   const std::vector<std::string> args(argv + 1, argv + argc);
+  const auto number = [&](size_t i) { return std::stoll(args.at(i)); };
   if (args.at(0) == "traffic") {
     print_traffic(args);
-    return 0;
+  } else if (args[0] == "columns") {
+    print_column_traffic(number(1), number(2), number(3));
+  } else if (args[0] == "launches") {
+    print_launches(parse_view(args, 1));
+  } else if (args[0] == "sweep") {
+    sweep_full_sizes(number(1));
+  } else {
+    test_huge_launches();
+    (args[0] == "far" ? test_far_problems : test_random_problems)(number(1));
+    std::printf(
+        "passed with %zu kernel variants\n", SimulatedGpu::kernels_run.size());
   }
-  test_huge_launches();
-  (args[0] == "far" ? test_far_problems
-                    : test_random_problems)(std::stoll(args.at(1)));
-  std::printf(
-      "passed with %zu kernel variants\n", SimulatedGpu::kernels_run.size());
 }

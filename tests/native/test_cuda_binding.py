@@ -22,7 +22,9 @@ def stand_in(tmp_path_factory):
     need(_library.WHY_NO_CUDA is None, f"a CUDA build, but {_library.WHY_NO_CUDA}")
     nvcc = need_tool("nvcc")
     majors = (re.search(r"release (\d+)", run(nvcc, "--version").stdout)[1], torch.version.cuda[:2])
-    need(majors == ("13", "13"), "CUDA 13 in nvcc and in torch, which is what the stand-in imitates")
+    need(
+        majors == ("13", "13"), "CUDA 13 in nvcc and in torch, which is what the stand-in imitates"
+    )
     library = tmp_path_factory.mktemp("stand-in") / "libcuda.so.1"
     flags = ["-std=c++17", "-shared", "-cudart=none", "-Xcompiler=-fPIC"]
     source = ROOT / "tests/native/stand_in_runtime.cpp"

@@ -11,7 +11,7 @@ from helpers import ROOT, SANITIZERS, compile_native, need, need_tool, run
 from torch_roll_inplace import _library
 
 SOURCES = [ROOT / "tests/native/test_cuda.cpp"]
-MIN_CYCLES = 16384
+MIN_CYCLES = 65536
 ARCHITECTURES = (75, 80, 90, 120)
 
 # Element width, shape, shifts, and the number of cycles in the full-size case for each one here,
@@ -57,17 +57,51 @@ TWO_PASSES = {
 }
 CASES = ONE_PASS | ODD_ROWS | EACH | TWO_PASSES
 
+# At full size: the problem, the first launch's kernel and fewest blocks, and the most launches.
+FULL_SIZE = {
+    "1 GiB KV cache": ((2, (32, 32, 4096, 128), (0, 0, -1, 0)), "tiles", 256, 2),
+    "ring buffer": ((4, (1024, 65536), (-1, 0)), "tiles", 256, 3),
+    "13 Swin images": ((4, (13, 56, 56, 96), (0, -3, -3, 0)), "tiles", 256, 1),
+    "64 Swin images": ((4, (64, 56, 56, 96), (0, -3, -3, 0)), "cycles", 256, 1),
+    "one Swin image": ((4, (1, 56, 56, 96), (0, -3, -3, 0)), "tiles", 160, 1),
+    "KV cache": ((2, (4, 8, 4096, 128), (0, 0, -1, 0)), "tiles", 256, 2),
+    "flat, any shift": ((4, (2**26 + 1,), (12345679,)), "reversal", 256, 2),
+    "grid, gcd 1": ((4, (8191, 8191), (1237, 3001)), "tiles", 256, 5),
+}
+# Element width, rows and columns, of about three times the simulated L2. No width is a multiple of
+# a strip's.
+COLUMNS = [(4, 1000, 4999), (8, 4000, 601)]
+
 
 @pytest.fixture(scope="module")
 def simulator(tmp_path_factory):
     return compile_native(tmp_path_factory.mktemp("cuda"), SOURCES, "-O1", *SANITIZERS)
 
 
-def measure(simulator, how, width, shape, shifts, scale):
+def described(width, shape, shifts):
     strides = torch.empty(shape, device="meta").stride()
     dims = [(n, s * width, k % n) for n, s, k in zip(shape, strides, shifts, strict=True)]
-    arguments = [how, MIN_CYCLES // scale, width, *(value for dim in dims for value in dim)]
+    return [width, *(value for dim in dims for value in dim)]
+
+
+def measure(simulator, how, width, shape, shifts, scale):
+    arguments = [how, MIN_CYCLES // scale, *described(width, shape, shifts)]
     return json.loads(run(simulator, "traffic", *arguments).stdout.splitlines()[-1])
+
+
+def check_full_sizes(simulator):
+    for name, (problem, kernel, fewest_blocks, most_launches) in FULL_SIZE.items():
+        launches = run(simulator, "launches", *described(*problem)).stdout.splitlines()
+        print(f"{name}: {launches}")
+        first, blocks = launches[0].split()
+        assert (first, int(blocks) >= fewest_blocks) == (kernel, True), name
+        assert len(launches) <= most_launches, name
+    (large,) = re.findall(r"passed with (\d+) large", run(simulator, "sweep", 20000).stdout)
+    assert int(large) > 10000
+    for problem in COLUMNS:
+        passes = float(run(simulator, "columns", *problem).stdout)
+        print(f"columns of {problem}: {passes} passes through L2")
+        assert passes <= 2.1
 
 
 def test_simulation(simulator):
@@ -75,6 +109,8 @@ def test_simulation(simulator):
     assert "passed with 32 kernel variants" in run(simulator, "random", 3000).stdout
     # The 64-bit kernels, and those for tiles, whose offsets always have 64 bits.
     assert "passed with 21 kernel variants" in run(simulator, "far", 1500).stdout
+
+    check_full_sizes(simulator)
 
     missed = []
     for name, case in CASES.items():
@@ -107,6 +143,11 @@ PLANTED = {
     "off by one": ("kernels.cuh", "Index step = 1", "{} + BUG", "wrong"),
     "first barrier": ("tiles.cuh", "__syncthreads(); // the tables", "if (!BUG) {}", BARRIER),
     "second barrier": ("tiles.cuh", "__syncthreads(); // the tile", "if (!BUG) {}", BARRIER),
+    "stretch runs on": ("tiles.cuh", "stretch.length >= kLanes", "{} - BUG", "(wrong|shared)"),
+    "stretch ends late": ("tiles.cuh", "end += stretch.length", "{} + BUG", "(wrong|shared)"),
+    "last strip": ("kernels.cuh", "number >= lines", "{} + BUG", "(two threads|a byte moved)"),
+    "equal segments": ("tiling.h", "odd == length", "{} + BUG", "wrong"),
+    "sweep: few cycles": ("launcher.cuh", "is_short ? 4", "BUG || {}", "too few blocks"),
     "no room for the table": ("tiling.h", " + table_bytes;", " + table_bytes * !BUG;", OVERRUN),
     "far: span without strides": (
         *("launcher.cuh", "span += (dim.size - 1) * dim.stride;"),
@@ -139,7 +180,7 @@ def test_simulation_catches_planted_bugs(tmp_path):
     for problems in ("random", "far"):
         assert "passed" in run(program, problems, 100, env={"BUG": "0"}).stdout
     for number, (name, (*_, report)) in enumerate(PLANTED.items(), 1):
-        problems = "far" if name.startswith("far") else "random"
+        problems = name.partition(":")[0] if ":" in name else "random"
         result = run(program, problems, 3000, env={"BUG": str(number)}, check=False)
         assert result.returncode != 0, name
         assert re.search(f"FAILED: {report}", result.stdout), name

@@ -10,7 +10,9 @@ import pytest
 from helpers import ROOT, run_python
 
 PACKAGE = ROOT / "torch_roll_inplace"
-NAMES = sorted(set(re.findall(r'"(torch[\w.]*:[\w.]+)"', (PACKAGE / "_torch_private.py").read_text())))
+NAMES = sorted(
+    set(re.findall(r'"(torch[\w.]*:[\w.]+)"', (PACKAGE / "_torch_private.py").read_text()))
+)
 # What each name may cost. It may do so only by an error that says what torch lacks.
 TORCH_FUNC = {"vmap", "grad", "functionalize", "functionalize a window"}
 COMPILED = {"compile", "compile a view", "compile a window", "export"}

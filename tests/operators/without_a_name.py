@@ -74,7 +74,7 @@ def onnx(roll):
 
 
 def scripted_roll(x):
-    return tri.roll_(x, 1, 0)  # noqa: F821 (the child imports it)
+    return tri.roll_(x, 1, 0)
 
 
 ROUTES = {

@@ -23,7 +23,14 @@ def test_sweep():
 
 
 @pytest.mark.parametrize(
-    ("script", "case"), [("calls", "."), ("small", "^256 KiB, flat"), ("training", "one image")]
+    ("script", "case"),
+    [
+        ("calls", "."),
+        ("small", "^256 KiB, flat"),
+        ("training", "one image"),
+        ("pieces", "late stage"),
+        ("compiled", "KV"),
+    ],
 )
 def test_other_scripts(script, case):
     options = ["--filter", case, "--rounds", 1, "--threads", 1]

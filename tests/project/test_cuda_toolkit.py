@@ -15,8 +15,14 @@ spec.loader.exec_module(cuda_toolkit)
 # What `--dryrun` prints, and where the static runtime is, unless that is a system folder.
 LAYOUTS = {
     "NVIDIA": ('TOP={0}/bin/..\n LIBRARIES= "-L{0}/lib64/stubs" "-L{0}/lib64"', "lib64"),
-    "apt": ("LIBRARIES= -L{0}/lib/x86_64-linux-gnu/stubs -L{0}/lib/x86_64-linux-gnu", "lib/x86_64-linux-gnu"),
-    "conda": ('TOP={0}/targets/x86_64-linux\n LIBRARIES= "-L{0}/targets/x86_64-linux/lib"', "targets/x86_64-linux/lib"),
+    "apt": (
+        "LIBRARIES= -L{0}/lib/x86_64-linux-gnu/stubs -L{0}/lib/x86_64-linux-gnu",
+        "lib/x86_64-linux-gnu",
+    ),
+    "conda": (
+        'TOP={0}/targets/x86_64-linux\n LIBRARIES= "-L{0}/targets/x86_64-linux/lib"',
+        "targets/x86_64-linux/lib",
+    ),
     "PyPI": ('TOP={0}/bin/..\n LIBRARIES= "-L{0}/lib64"', "lib"),
 }
 
@@ -42,7 +48,9 @@ def found(monkeypatch, tmp_path):
     """Returns the toolkits in their order, on a machine that has only PyPI's."""
     which, from_pypi = shutil.which, mock_up(tmp_path / "pypi", "PyPI", "13.0")
     monkeypatch.setattr(cuda_toolkit, "_nvcc_from_pypi", lambda: [from_pypi])
-    monkeypatch.setattr(shutil, "which", lambda c, **k: None if "/usr/local" in c else which(c, **k))
+    monkeypatch.setattr(
+        shutil, "which", lambda c, **k: None if "/usr/local" in c else which(c, **k)
+    )
     monkeypatch.setenv("PATH", str(tmp_path / "own/bin"))
     for name in ("CUDA_HOME", "CUDA_PATH", "TORCH_CUDA_ARCH_LIST"):
         monkeypatch.delenv(name, raising=False)
@@ -101,7 +109,9 @@ def test_default_architectures(offered, expected):
     assert codes(cuda_toolkit.default_architectures(offered)) == expected
 
 
-@pytest.mark.parametrize("listed", ["8.0", "7.5;8.6+PTX", "8.7 9.0a 12.0+PTX", "Turing;Ampere", "Ada"])
+@pytest.mark.parametrize(
+    "listed", ["8.0", "7.5;8.6+PTX", "8.7 9.0a 12.0+PTX", "Turing;Ampere", "Ada"]
+)
 def test_listed_architectures_mean_what_they_do_to_torch(listed, monkeypatch):
     from torch.utils.cpp_extension import _get_cuda_arch_flags
 

@@ -10,7 +10,7 @@ from helpers import ROOT, need, run_python
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
-from torch_roll_inplace import _library, _self_check
+from torch_roll_inplace import _self_check
 
 PACKAGE = Path(tri.__file__).parent
 

@@ -214,7 +214,9 @@ class VolumeBlock(FixedBlock):
         for dim in (1, 2, 3):
             regions.select(dim, -1).add_(2**dim)
         mask = (to_windows(regions) != to_windows(regions).mT) * -100.0
-        grid = self.attn(to_windows(y), mask).view(len(y), *(n // 2 for n in y.shape[1:4]), 2, 2, 2, -1)
+        grid = self.attn(to_windows(y), mask).view(
+            len(y), *(n // 2 for n in y.shape[1:4]), 2, 2, 2, -1
+        )
         y = grid.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(y.shape).roll([1] * 3, (1, 2, 3))
         x = x + y[:, : sizes[0], : sizes[1], : sizes[2]].flatten(1, 3)
         return x + self.mlp(self.norm2(x))

@@ -40,7 +40,10 @@ def test_equals_a_loop_over_windows(device, data):
     sizes = data.draw(st.lists(st.integers(1, 9), min_size=1, max_size=3))
     windows = [data.draw(st.integers(2, 5)) for _ in sizes]
     shifts = [data.draw(st.integers(0, window - 1)) for window in windows]
-    chunk_size, shift_short_dims = data.draw(st.none() | st.integers(1, 300)), data.draw(st.booleans())
+    chunk_size, shift_short_dims = (
+        data.draw(st.none() | st.integers(1, 300)),
+        data.draw(st.booleans()),
+    )
     options = {"chunk_size": chunk_size, "shift_short_dims": shift_short_dims}
     shape = (data.draw(st.integers(1, 3)), *sizes, 3)
     x = torch.randn(shape, dtype=torch.float64, device=device, requires_grad=True)

@@ -29,7 +29,9 @@ def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
     _check(array)
     dims = None if dim is None else _parse_ints(dim, "dim")
     shifts, dims = _arguments.half_shifts(array.shape, dims, direction)
-    _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts or [0], dims, False))
+    _on_each_part(
+        array, lambda part: _library.roll_array(_packed(part), shifts or [0], dims, False)
+    )
 
 
 def roll_each_(array: Any, shifts: Any, dim: int) -> None:

@@ -25,7 +25,11 @@ def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str,
             return torch.compiler.disable(_chunked_if_possible)(block, stock_class, args, kwargs)
     elif _torch_private.is_compiling() or _torch_private.is_tracing():
         keeps_chunks = _torch_private.is_exporting() or _torch_private.is_tracing()
-        if block._chunk_when_captured and keeps_chunks and not _torch_private.is_exporting_to_onnx():
+        if (
+            block._chunk_when_captured
+            and keeps_chunks
+            and not _torch_private.is_exporting_to_onnx()
+        ):
             return _chunked_if_possible(block, stock_class, args, kwargs)
     elif not any(isinstance(value, torch.fx.Proxy) for value in (*args, *kwargs.values())):
         return _chunked_if_possible(block, stock_class, args, kwargs)

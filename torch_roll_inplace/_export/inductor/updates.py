@@ -112,7 +112,9 @@ def _puts_back(node: Node, places: dict[Node, Place]) -> bool:
 
 def _assign(updates: Updates, node: Node, whole: Place) -> Place:
     """Return the place of `whole` after `node` has put its second argument into a part of it."""
-    is_whole_slice = node.target is aten.slice_scatter.default and not (node.args[2:] or node.kwargs)
+    is_whole_slice = node.target is aten.slice_scatter.default and not (
+        node.args[2:] or node.kwargs
+    )
     if node is updates.write_back or is_whole_slice:
         part = whole
     else:

@@ -125,9 +125,7 @@ class _Recompute(torch.autograd.Function):
 
         def note_saved(tensor: Tensor) -> None:
             if not samples:
-                saved.update(
-                    i for i, leaf in enumerate(leaves) if share_storage(tensor, leaf)
-                )
+                saved.update(i for i, leaf in enumerate(leaves) if share_storage(tensor, leaf))
 
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
             tokens = tokens.detach().requires_grad_()

@@ -6,6 +6,7 @@ import math
 import types
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -43,7 +44,7 @@ def _checked_recipe(block: nn.Module, stock_class: Any, call: Call) -> Recipe:
     windows, shifts = structure.window_and_shift(block, len(call.sizes))
     if len(windows) != len(call.sizes):
         raise CannotChunkError("is given an input with other dims than its window has")
-    recipe = _recipe_of_wiring(block, stock_class, call, windows)
+    recipe = _recipe_of_wiring(block, stock_class, call)
     weight = next((p for p in block.parameters() if p.is_floating_point()), torch.empty(()))
     # Sharded or absent weights cannot run. The block is checked again when it is called.
     is_exported = _torch_private.is_fake(weight) and _torch_private.is_exporting()
@@ -61,8 +62,9 @@ def _checked_recipe(block: nn.Module, stock_class: Any, call: Call) -> Recipe:
     return recipe
 
 
-def _recipe_of_wiring(block: nn.Module, stock_class: Any, call: Call, windows: list[int]) -> Recipe:
+def _recipe_of_wiring(block: nn.Module, stock_class: Any, call: Call) -> Recipe:
     """The layers' own settings take no part, so a model's blocks share most of these verdicts."""
+    windows, shifts = structure.window_and_shift(block, len(call.sizes))
     stored = getattr(block, "attn_mask", None)
     mask_shape = (calls.count_windows(call.sizes, windows), *[math.prod(windows)] * 2)
     is_example = call.at_own_resolution and call.sizes == tuple(2 * window for window in windows)
@@ -74,7 +76,7 @@ def _recipe_of_wiring(block: nn.Module, stock_class: Any, call: Call, windows: l
             (_state(path, part), _code_of(part)) if is_wiring else (path, type(part))
             for path, part, is_wiring in structure.layers_and_wiring(block)
         ),
-        _state("", attention) if structure.attention_cuts_windows(block) else None,
+        (*windows, *shifts, attention.training),
         _code_of(stock_class),
         _code_of(attention),
         stored_fits,
@@ -83,7 +85,7 @@ def _recipe_of_wiring(block: nn.Module, stock_class: Any, call: Call, windows: l
     def find(call: Call) -> Recipe:
         small = calls.smallest_like(call, windows, BATCH)
         check = functools.partial(wiring.find_recipe, block, stock_class, small, stored_fits)
-        return _remembered((state, small), check)
+        return _remembered((state, replace(small, channels=0)), check)
 
     # A model that takes a second size will take more, and should not stop to check at each.
     first_sizes = _verdicts.setdefault((state, call.channels, call.at_own_resolution), call.sizes)
