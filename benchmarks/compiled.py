@@ -51,7 +51,7 @@ def main() -> None:
     rows: list[Row] = []
     for name, (step, shape) in harness.start(options, CASES).items():
         state = torch.randn(shape) * 1e30
-        steps = {
+        steps: dict[str, Callable[[Tensor], Tensor]] = {
             "eager": partial(step, roll_),
             "compiled": torch.compile(partial(step, roll_), fullgraph=True),
             "compiled torch.roll": torch.compile(partial(step, by_torch_roll), fullgraph=True),

@@ -39,7 +39,7 @@ def show_build() -> None:
     if _library.WHY_NO_CUDA:
         cuda = f"no, {_library.WHY_NO_CUDA}"
     else:
-        cuda = f"loaded, beside torch's CUDA {torch.version.cuda}; {torch.cuda.device_count()} GPUs found"
+        cuda = f"loaded, {torch.cuda.device_count()} GPUs found"
     print(
         f"\ntorch_roll_inplace {__version__}, torch {torch.__version__}, "
         f"Python {platform.python_version()}\n"

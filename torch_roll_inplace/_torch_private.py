@@ -124,7 +124,7 @@ _graph_with_dual_level_exists = False
 def without_python_overhead(op: Any) -> Callable[..., None]:
     """Return `op` as a function that does not look for `__torch_function__` overrides."""
     handle = getattr(op, "_handle", None)
-    return functools.partial(_call_boxed, handle) if _call_boxed and handle else op  # type: ignore[no-any-return]
+    return functools.partial(_call_boxed, handle) if _call_boxed and handle else op
 
 
 def call_below_autograd(function: Callable[[Tensor], Tensor], input: Tensor) -> Tensor:
@@ -354,12 +354,15 @@ def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Collectio
 
 
 def _update_fake_values(graph: torch.fx.Graph, updater: Any) -> None:
-    """Inductor raises if a fused op gets another input. Ours have the same values, so skip those."""
+    """Inductor raises if a fused op gets another input, so run its update past those ops."""
     fused = {n: n.target for n in graph.nodes if hasattr(n.target, "_inductor_lowering_function")}
     if fused and all(hasattr(updater, name) for name in ("processed_hashes", "hash_node")):
         for node in fused:
-            node.target = lambda *args, value=node.meta.get("val"), **kwargs: value
+            node.target = functools.partial(lambda value, /, *_, **__: value, node.meta.get("val"))
         updater.incremental_update()
         for node, target in fused.items():
             node.target = target
-            updater.processed_hashes.add(updater.hash_node(node))
+            if isinstance(updater.processed_hashes, dict):
+                updater.processed_hashes[node] = updater.hash_node(node)
+            else:
+                updater.processed_hashes.add(updater.hash_node(node))

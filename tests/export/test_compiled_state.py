@@ -131,19 +131,25 @@ def test_lattice_step_that_returns_a_new_state_holds_one_tensor(dynamic):
     assert allocated_by(lambda f: stream_planes(f * 0.9), f, dynamic=dynamic) == f.nbytes
 
 
+class Streaming(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.conv = torch.nn.Conv2d(4, 4, 3, padding=1)
+        self.register_buffer("frames", torch.randn(3, 2, 4, 5, 6))
+        self.register_buffer("before", torch.randn(2, 4, 5, 6))
+        self.register_buffer("after", torch.randn(2, 4, 5, 6))
+
+    def forward(self, x):
+        fused = self.conv(self.frames.roll_(1, 0)[0]).relu() + self.conv((x * 2).roll_(1, 2))
+        outputs = fused, self.conv(self.before), self.conv(self.after.roll_(1, 3))
+        self.before.roll_(1, 3)
+        return outputs
+
+
 @torch.no_grad()
-def test_fused_convolution_of_a_rolled_buffer():
-    class Model(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.conv = torch.nn.Conv2d(4, 4, 3, padding=1)
-            self.register_buffer("frames", torch.randn(3, 2, 4, 5, 6))
-
-        def forward(self, x):
-            return self.conv(self.frames.roll_(1, 0)[0]).relu() + self.conv((x * 2).roll_(1, 2))
-
-    model, x = Model().eval(), torch.randn(2, 4, 5, 6)
+def test_frozen_convolutions_of_rolled_buffers():
+    model, x = Streaming().eval(), torch.randn(2, 4, 5, 6)
     step = compiled()(copy.deepcopy(model))
     with config.patch(freezing=True):
-        for _ in range(2):
+        for _ in range(3):
             torch.testing.assert_close(step(x), model(x))

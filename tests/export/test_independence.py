@@ -84,7 +84,8 @@ def test_users_own_symbolic_for_torch_roll_stays(opset):
     need_tracing_onnx_exporter()
     script = f"""if True:
         import io, onnx, torch
-        torch.onnx.register_custom_op_symbolic("aten::roll", lambda g, x, *_: g.op("Neg", x), {opset})
+        negate = lambda graph, x, *_: graph.op("Neg", x)
+        torch.onnx.register_custom_op_symbolic("aten::roll", negate, {opset})
         import torch_roll_inplace
         model, file = torch.nn.Identity(), io.BytesIO()
         model.forward = lambda x: x.roll(1, 0)

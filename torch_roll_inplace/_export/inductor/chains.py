@@ -21,7 +21,8 @@ def start_in_the_input(write_back: Node, plans: Sequence[Updates]) -> Iterator[N
     with contextlib.ExitStack() as stack:
         while isinstance(node, Node) and not nodes.is_input(node) and not _is_taken(node, plans):
             if node.target in (*nodes.UPDATES, *nodes.IN_PLACE_ROLLS, *nodes.VIEWS):
-                node, is_updated = node.args[0], is_updated or node.target not in nodes.VIEWS
+                is_updated |= node.target not in nodes.VIEWS
+                node = first_input(node)
                 continue
             if is_updated and _is_like(node, input) and nodes.base_of(node) is node:
                 stack.enter_context(_standing_in(node, aten.slice_scatter.default, input, node))

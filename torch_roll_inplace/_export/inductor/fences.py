@@ -61,6 +61,13 @@ def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
     emit(before, torch.ops.torch_roll_inplace._roll.default, tensor, [0], None, False, like=like)
 
 
+def hide_from_convolutions(buffer: Node) -> None:
+    """Inductor swaps a convolution's input for a channels-last copy, which later writes then get."""
+    for user in list(buffer.users):
+        if "conv" in str(user.target) and not fake(buffer).is_complex():
+            user.replace_input_with(buffer, emit(user, aten.alias.default, buffer))
+
+
 def _is_safe(write: Node, part: Place, is_same_loop: bool) -> bool:
     if write.target in nodes.IN_PLACE_ROLLS:
         return not any(op in _MAY_BE_COPIED for op, _, _ in part.steps)

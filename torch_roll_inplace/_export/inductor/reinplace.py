@@ -7,7 +7,7 @@ from torch.fx import Graph, Node
 from ..._torch_private import is_alias_of_input
 from . import nodes
 from .chains import start_in_a_clone, start_in_the_input
-from .fences import fence, writes_that_need_a_fence
+from .fences import fence, hide_from_convolutions, writes_that_need_a_fence
 from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
 from .order import Order
 from .private import roll_in_private_buffers
@@ -23,6 +23,7 @@ def reinplace_rolls(graph: Graph) -> None:
     rolled_from = {nodes.base_of(first_input(roll)) for roll in rolls}
     copies = graph.find_nodes(op="call_function", target=aten.copy_.default)
     write_backs = [node for node in copies if nodes.is_input(first_input(node))]
+    inputs = list(map(first_input, write_backs))
 
     order, plans = Order(graph), list[Updates]()
     for write_back in write_backs:
@@ -35,6 +36,8 @@ def reinplace_rolls(graph: Graph) -> None:
 
     for updates in plans:
         _update_in_place(updates)
+    for buffer in [*inputs, *(updates.buffer for updates in plans if not updates.write_back)]:
+        hide_from_convolutions(buffer)
     in_place = [updates.write_back for updates in plans]
     for write_back in write_backs:
         if write_back not in in_place and first_input(write_back) in rolled_from:

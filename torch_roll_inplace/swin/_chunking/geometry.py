@@ -181,7 +181,7 @@ class Tiling:
 
     @property
     def is_one_chunk(self) -> bool:
-        return all(len(pieces) == 1 for pieces in (self._samples, *self._spans))
+        return all(len(sizes) == 1 for sizes in self.split_sizes())
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the chunks in row-major order."""

@@ -163,7 +163,7 @@ class _Watcher(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
         if func in (functional.dropout, torch.dropout):
-            rate, is_on, *_ = (*args[1:], *kwargs.values())
+            rate, is_on = [*args[1:], *kwargs.values()][:2]
             self._drops_a_constant |= bool(rate and is_on) and not args[0].isnan().any()
             return args[0]
         if func is functional.scaled_dot_product_attention:

@@ -72,7 +72,7 @@ def check_nobody_watches(block: nn.Module) -> None:
 def check_attention_is_unpatched(block: nn.Module) -> None:
     attention = attention_of(block)
     owner = next(cls for cls in type(attention).__mro__ if "forward" in vars(cls))
-    written_in = getattr(owner.forward, "__qualname__", "").rpartition(".")[0]
+    written_in = getattr(vars(owner)["forward"], "__qualname__", "").rpartition(".")[0]
     if "forward" in vars(attention) or written_in != owner.__qualname__:
         raise CannotChunkError("has had its attention's forward replaced")
 
