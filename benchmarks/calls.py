@@ -61,6 +61,18 @@ def each() -> tuple[Call, Call]:
     return partial(tri.roll_each_, x, shifts, 1), gather
 
 
+def each_beside_a_loop() -> tuple[Call, Call]:
+    w, grad, shifts = torch.randn(8, 8, requires_grad=True), torch.randn(8, 8), torch.arange(8)
+    each, loop = tri.roll_each_(w * 2, shifts, 1), w * 2
+    for i in range(len(loop)):
+        tri.roll_(loop[i], i)
+
+    def backward(y: Tensor) -> Tensor:
+        return torch.autograd.grad(y, w, grad, retain_graph=True)[0]
+
+    return partial(backward, each), partial(backward, loop)
+
+
 def array(shape: tuple[int, ...] = SHAPE, step: int = 1) -> tuple[Call, Call]:
     x = np.random.default_rng(0).random(shape)[::step]
     return partial(tri.roll_, x, 1, 0), partial(np.roll, x, 1, 0)
@@ -75,6 +87,7 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),
     "fftshift_": fftshift,
     "roll_each_": each,
+    "its backward, beside a loop's": each_beside_a_loop,
     "NumPy array": array,
     "NumPy array, 900x1": partial(array, (900, 1)),
     "NumPy array, strided": partial(array, (16, 8), -2),

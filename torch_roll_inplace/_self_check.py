@@ -23,7 +23,7 @@ class Case:
 
 # Named for the CUDA kernel that each reaches. The dtypes vary the width of a lane.
 CASES = {
-    "cycles": Case((16, 56, 56, 96), torch.int32, (-3, -3), (1, 2)),
+    "cycles": Case((128, 14, 14, 192), torch.int32, (-3, -3), (1, 2)),
     "tiles of slices": Case((1024, 55, 57), torch.int32, (3, 3), (1, 2)),
     "tiles of segments": Case((2**22 + 1,), torch.int64, (-1,), (0,)),
     "tiles of rows": Case((2, 721, 1279, 3), torch.uint8, (101, -57), (1, 2)),

@@ -115,7 +115,7 @@ def _outermost(x: Tensor) -> int:
 
 def _as_bits(input: Tensor) -> Tensor:
     """Return the same memory, unknown to autograd, in a dtype that every op takes."""
-    # A device that is short of memory says so now, before anything has moved.
-    input.new_empty(4 * min(input.nbytes, PIECE_BYTES), dtype=torch.uint8)
+    if input.nbytes > PIECE_BYTES:  # a device that is short of memory says so before any move
+        input.new_empty(4 * PIECE_BYTES, dtype=torch.uint8)
     x = input.data.conj() if input.is_conj() else input.data
     return x if x.is_neg() else x.view(_INTEGERS.get(x.itemsize, x.dtype))
