@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import _torch_private
 from .._export import inductor, onnx, unfolded
 from . import batching, no_kernel
-from .in_place import save_roll, saved_roll
+from .in_place import save_shifts, saved_roll
 from .rolls import LineRoll, Roll, UniformRoll
 
 
@@ -90,7 +90,9 @@ class _Rolled(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        save_roll(ctx, *inputs[1:])
+        _, shifts, ctx.roll = inputs
+        if shifts is not None:
+            save_shifts(ctx, shifts)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:

@@ -91,8 +91,9 @@ class _InPlaceRoll(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, input: Tensor, shifts: Tensor | None, how: tuple[Way, Roll]) -> Tensor:
         ctx.mark_dirty(input)
-        ctx.way, roll = how
-        save_roll(ctx, shifts, roll)
+        ctx.way, ctx.roll = how
+        if shifts is not None:
+            save_shifts(ctx, shifts)
         return input
 
     @staticmethod
@@ -133,14 +134,12 @@ class _TransformedRoll(_InPlaceRoll):
         return input, in_dims[0]
 
 
-def save_roll(ctx: Any, shifts: Tensor | None, roll: Roll) -> None:
-    """`shifts` is the tensor of `roll`, as it is at this level of `torch.func`."""
-    ctx.roll, ctx.has_tensor = roll, shifts is not None
-    if shifts is not None:
-        ctx.save_for_backward(shifts)
-        ctx.save_for_forward(shifts)
+def save_shifts(ctx: Any, shifts: Tensor) -> None:
+    """`shifts` is the tensor of `ctx.roll`, as it is at this level of `torch.func`."""
+    ctx.save_for_backward(shifts)
+    ctx.save_for_forward(shifts)
 
 
 def saved_roll(ctx: Any) -> Roll:
     roll: Roll = ctx.roll
-    return roll.with_tensor(ctx.saved_tensors[0]) if ctx.has_tensor else roll
+    return roll if roll.tensor is None else roll.with_tensor(ctx.saved_tensors[0])

@@ -23,7 +23,7 @@ _roll_each_eagerly = without_python_overhead(_ops._roll_each_eagerly.default)
 _LOWEST_SHIFT = -(1 << 63)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class UniformRoll:
     """One shift for each of `dims`. Without `dims`, as for `roll_`."""
 
@@ -82,7 +82,7 @@ class UniformRoll:
         return builtin.rolled(input, self.shifts, self.dims)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class LineRoll:
     """A shift for each line along `dim`. The methods are those of `UniformRoll`."""
 

@@ -5,8 +5,10 @@ only computes its result from its inputs, so it may run as soon as those exist.
 """
 
 import bisect
+import contextlib
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 
 from torch.fx import Graph, Node
 
@@ -30,6 +32,15 @@ class Order:
             return False
         self._after[before].append(first)
         return True
+
+    @contextlib.contextmanager
+    def undoing_on_error(self) -> Iterator[None]:
+        before = {node: list(earlier) for node, earlier in self._after.items()}
+        try:
+            yield
+        except Exception:
+            self._after = defaultdict(list, before)
+            raise
 
     def apply(self) -> bool:
         """Move up what has to come earlier. If that would break the rule, move nothing."""

@@ -25,6 +25,10 @@ def roll_in_private_buffers(graph: Graph) -> None:
         is_ours = node.target in nodes.UPDATES and nodes.base_of(first_input(node)) in private
         if is_ours or (is_complex and node.target in nodes.VIEW_OF_SCATTER):
             node.update_arg(0, emit(node, aten.clone.default, node.args[0]))
+        if is_ours and node.target is aten.diagonal_scatter.default:
+            # torch 2.10 may otherwise make this write before it has filled the clone.
+            node.update_arg(1, emit(node, aten.clone.default, node.args[1]))
+            emit_barrier(node.args[1], before=node, like=node)
         if is_complex:
             emit_barrier(node, before=node.next, like=node)
 

@@ -25,12 +25,12 @@ def reinplace_rolls(graph: Graph) -> None:
     write_backs = [node for node in copies if nodes.is_input(first_input(node))]
     inputs = list(map(first_input, write_backs))
 
-    order, plans = Order(graph), list[Updates]()
+    order, plans, skip = Order(graph), list[Updates](), contextlib.suppress(CannotReinplaceError)
     for write_back in write_backs:
-        with contextlib.suppress(CannotReinplaceError), start_in_the_input(write_back, plans):
+        with skip, order.undoing_on_error(), start_in_the_input(write_back, plans):
             plans.append(_plan(first_input(write_back), write_back, order))
     for roll in rolls:
-        with contextlib.suppress(CannotReinplaceError), start_in_a_clone(roll, plans) as clone:
+        with skip, order.undoing_on_error(), start_in_a_clone(roll, plans) as clone:
             plans.append(_plan(clone, None, order))
     plans = plans if order.apply() else []
 

@@ -37,7 +37,9 @@ def check(
         if _torch_private.is_fake(tensor):  # in an export. Any weights will do.
             made = torch.rand(tensor.shape, device=tensor.device) / 8
             holder[key] = made.to(tensor.dtype)
-        elif not (tensor.requires_grad or isinstance(tensor, nn.Parameter)):
+        elif tensor.is_inference() or not (
+            tensor.requires_grad or isinstance(tensor, nn.Parameter)
+        ):
             holder[key] = tensor.clone()
             state.append((holder, key, tensor))
 
