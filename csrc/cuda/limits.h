@@ -20,8 +20,8 @@ struct Limits {
   int64_t shared_bytes = int64_t{48} * 1024;
   // Tiles of this size let several blocks share a multiprocessor...
   int64_t good_tile_bytes = int64_t{16} * 1024;
-  // ...a small tensor gets smaller ones, down to one vector for each thread...
-  int64_t small_tile_bytes = int64_t{4} * 1024;
+  // ...a small tensor gets smaller ones, whose ragged ends still cost little...
+  int64_t small_tile_bytes = int64_t{8} * 1024;
   // ...and under this size most of a block's threads would have nothing to do.
   int64_t min_tile_bytes = 1024;
   unsigned tile_threads = kThreadsPerBlock;

@@ -259,8 +259,11 @@ class Tiler {
         std::max<int64_t>(limits_.shared_bytes / tiling.bytes_per_run(), 1);
     const int64_t good = std::max(bytes / tiling.run_bytes, 2 * kMinGain);
     tiling.runs = length <= most ? length : std::min(good, most);
-    // Shorter runs give more blocks without another launch.
-    if (can_cut_anywhere && tiling.tiles() < limits_.min_blocks) {
+    // Shorter runs give more blocks without another launch, if they fill
+    // sectors.
+    const bool fills_sectors = tiling.row_bytes % kSectorBytes == 0;
+    if (can_cut_anywhere && fills_sectors &&
+        tiling.tiles() < limits_.min_blocks) {
       const int64_t wanted =
           std::max(bytes / tiling.runs, limits_.min_run_bytes);
       cut_rows(std::min(wanted, tiling.run_bytes));

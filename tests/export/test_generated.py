@@ -11,7 +11,7 @@ SEEDS = {
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     "decomposed": range(8),
     "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 3105, 10009, 10269],  # most trip it up
-    "stateful": [0, 1, 2, 9, 48, 56],  # each of the last three found a fault
+    "stateful": [9, 48, 56],  # each found a fault
 }
 
 

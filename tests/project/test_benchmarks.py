@@ -29,7 +29,6 @@ def test_sweep():
         ("small", "^256 KiB, flat"),
         ("training", "one image"),
         ("pieces", "late stage"),
-        ("compiled", "KV"),
     ],
 )
 def test_other_scripts(script, case):

@@ -231,3 +231,19 @@ def test_export_with_a_dynamic_shape_has_the_stock_code():
     with pytest.warns(UserWarning, match="dynamic shape"):
         program = torch.export.export(model, (x[:2],), dynamic_shapes=[{0: torch.export.Dim.AUTO}])
     torch.testing.assert_close(program.module()(x), stock(x))
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+def test_training_holds_no_second_copy_of_weights_or_gradients(autocast):
+    """Weights outweigh activations here, as in a model's late stages."""
+    stock = nn.Sequential(*(image.SwinTransformerBlock(128, 4, [4, 4], [2, 2]) for _ in range(6)))
+    model, x = swin.convert_(copy.deepcopy(stock)), torch.randn(1, 8, 8, 128)
+
+    def step():
+        with torch.autocast("cpu", enabled=autocast):
+            loss = model(x).sum()
+        loss.backward()
+
+    step()
+    model.zero_grad()
+    assert peak_bytes(step) < 1.3 * sum(parameter.nbytes for parameter in model.parameters())

@@ -4,7 +4,7 @@ import sys
 from functools import partial
 
 from torch import Tensor, is_grad_enabled
-from torch.compiler import is_dynamo_compiling
+from torch.compiler import disable, is_dynamo_compiling
 
 from .. import _library
 from .._torch_private import (
@@ -31,7 +31,7 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
         shifts is not None and intercepts(shifts)
     )
     if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
-        return _sharded
+        return disable(_sharded)  # after a graph break, Dynamo would compile its frames
     watched, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
     if (watched or captured or inside_operator) and is_exporting_to_onnx():
         return by_copy.for_onnx

@@ -62,7 +62,7 @@ def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
 
 
 def hide_from_convolutions(buffer: Node) -> None:
-    """Inductor swaps a convolution's input for a channels-last copy, which later writes then get."""
+    """Inductor swaps a convolution's input for a channels-last copy, which gets later writes."""
     for user in list(buffer.users):
         if "conv" in str(user.target) and not fake(buffer).is_complex():
             user.replace_input_with(buffer, emit(user, aten.alias.default, buffer))

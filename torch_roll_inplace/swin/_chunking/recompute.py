@@ -185,7 +185,10 @@ def _backward_in_one_buffer(
         return torch.zeros_like(tokens) if tokens.grad is None else tokens.grad
 
     input_grad = buffer.map_in_one_buffer(grad.detach(), job.tiling, on_chunk)
-    return [input_grad, *(leaf.grad for leaf in leaves)], samples
+    grads = [leaf.grad for leaf in leaves]
+    for leaf in leaves:  # the job outlives this call, and autograd copies a gradient that is shared
+        leaf.grad = None
+    return [input_grad, *grads], samples
 
 
 def _backward_at_once(
