@@ -59,6 +59,7 @@ def measure_cold(case: Case, options: argparse.Namespace) -> Row:
     memory = {name: harness.extra_memory(call, options.device) for name, call in calls.items()}
     return {
         COLD: harness.relative_times(x, {COLD: calls["torch.roll"]}, options.rounds)[COLD],
+        "MiB": x.nbytes / harness.MIB,
         "extra memory": {name: size / x.nbytes for name, size in memory.items()},
     }
 
@@ -112,6 +113,9 @@ def main() -> None:
             harness.progress(i, len(rows), f"{row['case']}, cold allocator")
             row |= measure_cold(selected[row["case"]], options)
     harness.warm_allocator()
+    if options.peers and options.device == "cpu":
+        # Grow the heap now, or the largest cases would do so while they are timed.
+        torch.ones(8 * int(max(row["MiB"] for row in rows) * harness.MIB), dtype=torch.uint8)
     for i, row in enumerate(rows):
         harness.progress(i, len(rows), row["case"])
         row |= measure_warm(selected[row["case"]], options)

@@ -40,7 +40,6 @@ cudaError_t answer(Value* result, Value value) {
     return cudaSuccess;           \
   }
 
-// NOLINTBEGIN(bugprone-reserved-identifier, readability-*)
 extern "C" {
 
 // What the tests set and read.
@@ -209,4 +208,3 @@ SUCCEEDS(__cudaPushCallConfiguration, dim3, dim3, size_t, void*)
 SUCCEEDS(__cudaPopCallConfiguration, dim3*, dim3*, size_t*, void*)
 
 } // extern "C"
-// NOLINTEND(bugprone-reserved-identifier, readability-*)

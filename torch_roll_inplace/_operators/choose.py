@@ -31,7 +31,8 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
         shifts is not None and intercepts(shifts)
     )
     if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
-        return disable(_sharded)  # after a graph break, Dynamo would compile its frames
+        sharded: Way = disable(_sharded)  # after a graph break, Dynamo would compile its frames
+        return sharded
     watched, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
     if (watched or captured or inside_operator) and is_exporting_to_onnx():
         return by_copy.for_onnx
