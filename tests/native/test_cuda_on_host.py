@@ -146,7 +146,7 @@ PLANTED = {
     "stretch runs on": ("tiles.cuh", "stretch.length >= kLanes", "{} - BUG", "(wrong|shared)"),
     "stretch ends late": ("tiles.cuh", "end += stretch.length", "{} + BUG", "(wrong|shared)"),
     "last strip": ("kernels.cuh", "number >= lines", "{} + BUG", "(two threads|a byte moved)"),
-    "equal segments": ("tiling.h", "odd == length", "{} + BUG", "wrong"),
+    "equal segments": ("tiling.h", "odd == length", "{} || (BUG && odd > length)", "wrong"),
     "sweep: few cycles": ("launcher.cuh", "is_short ? 4", "BUG || {}", "too few blocks"),
     "no room for the table": ("tiling.h", " + table_bytes;", " + table_bytes * !BUG;", OVERRUN),
     "far: span without strides": (
