@@ -143,6 +143,12 @@ def run_python(*arguments, **options):
     return run(sys.executable, *arguments, **options)
 
 
+def slow(*cases):
+    """Mark some of a test's parameters as slow."""
+    tuples = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*case, marks=pytest.mark.slow) for case in tuples]
+
+
 def need(condition, what):
     """Skip the test unless `condition` holds. CI has everything, so there it is a failure."""
     if not condition:

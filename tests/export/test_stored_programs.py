@@ -1,14 +1,23 @@
-"""Files saved with any release must keep working. tests/fixtures/make.py wrote these."""
+"""Files saved with any release must keep working. The scripts in tests/fixtures wrote these."""
 
 import pickle
 
 import pytest
 import torch
-from helpers import ROOT, need_torchscript
+from helpers import ROOT, need_library, need_torchscript, slow
 
 import torch_roll_inplace  # noqa: F401
 
 FIXTURES = ROOT / "tests/fixtures"
+every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated", "error:A converted")
+
+
+def load(path):
+    if path.suffix == ".pt2":
+        return torch.export.load(path).module()
+    need_torchscript("load")  # test_libtorch.py opens archives in C++
+    return torch.jit.load(path)
 
 
 def assert_runs(module):
@@ -18,19 +27,46 @@ def assert_runs(module):
     assert torch.equal(module(x, shifts), expected)
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize("name", ["scripted.pt", "traced.pt", "exported.pt2", "decomposed.pt2"])
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@every_release
 def test_fixture_loads_and_runs(release, name):
-    path = FIXTURES / release / name
-    if path.suffix == ".pt":
-        need_torchscript("load")  # test_libtorch.py opens these in C++
-    assert_runs(torch.jit.load(path) if path.suffix == ".pt" else torch.export.load(path).module())
+    assert_runs(load(FIXTURES / release / name))
 
 
-@pytest.mark.parametrize("release", ["0.1", "0.2"])
+@every_release
 def test_decomposed_fixture_compiles(release):
-    assert_runs(torch.compile(torch.export.load(FIXTURES / release / "decomposed.pt2").module()))
+    assert_runs(torch.compile(load(FIXTURES / release / "decomposed.pt2")))
+
+
+@pytest.mark.filterwarnings("ignore:torch_roll_inplace rolls")
+def test_archive_that_names_the_rolls_in_pieces():
+    x, shifts = torch.randn(7, 5), torch.arange(7) - 2
+    rows = zip(x.roll((2, -1), (0, 1)), shifts.tolist(), strict=True)
+    expected = torch.stack([row.roll(-shift) for row, shift in rows])
+    assert torch.equal(load(FIXTURES / "0.3/pieces.pt")(x, shifts), expected)
+
+
+@pytest.mark.parametrize("name", ["own_swin.pt", pytest.param("swin.pt", marks=pytest.mark.slow)])
+def test_swin_models_keep_their_options(name):
+    if name == "swin.pt":
+        need_library("timm")
+    stored = torch.load(FIXTURES / "0.3" / name, weights_only=False)
+    options = [(18, False, None), (18, True, True), (None, None, False)]
+    for model, output, given in zip(stored["models"], stored["outputs"], options, strict=True):
+        names = ("_chunk_size", "_recompute", "_chunk_when_captured")
+        blocks = [module for module in model.modules() if hasattr(module, "_stock_class")]
+        assert [tuple(map(vars(block).get, names)) for block in blocks] == [given] * 2
+        torch.testing.assert_close(model(stored["input"]), output)
+        model.train()(stored["input"]).sum().backward()
+        assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("name", ["own_swin.pt2", "own_swin_traced.pt"])
+def test_swin_model_that_was_captured_in_chunks(name):
+    stored = torch.load(FIXTURES / "0.3/own_swin.pt", weights_only=False)
+    program = load(FIXTURES / "0.3" / name)
+    assert "roll_" in str(getattr(program, "inlined_graph", program.graph))
+    torch.testing.assert_close(program(stored["input"]), stored["outputs"][1])
 
 
 @pytest.mark.parametrize(
@@ -40,9 +76,12 @@ def test_decomposed_fixture_compiles(release):
         ("torch", "_api", "fftshift_"),
         ("torch", "_api", "ifftshift_"),
         ("torch", "_api", "roll_each_"),
-        ("torchvision", "swin._torchvision", "ChunkedSwinBlock"),
-        ("torchvision", "swin._torchvision", "ChunkedSwinBlockV2"),
-        ("timm", "swin._timm", "ChunkedSwinBlock"),
+        ("torch", "swin._convert", "new_block"),
+        *slow(
+            ("torchvision", "swin._torchvision", "ChunkedSwinBlock"),
+            ("torchvision", "swin._torchvision", "ChunkedSwinBlockV2"),
+            ("timm", "swin._timm", "ChunkedSwinBlock"),
+        ),
     ],
 )
 def test_names_that_pickles_refer_to(library, module, name):
