@@ -5,7 +5,10 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_roll_inplace import _library
+from torch_roll_inplace import _direct, _library
+from torch_roll_inplace._operators import choose
+
+pytest_plugins = ["selection"]
 
 settings.register_profile(
     "seeded",
@@ -19,16 +22,15 @@ settings.load_profile("seeded")
 # Tracing makes many objects, and each full collection walks all that the model libraries hold.
 gc.set_threshold(50_000, 20, 100)
 
+# Our part ends before Inductor generates C++, which compiles far sooner if it is scalar.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
+os.environ.setdefault("AOT_INDUCTOR_COMPILE_WRAPPER_OPT_LEVEL", "O0")
+
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:
     # Pools that compete for cores are very slow. Tests of threading set their own count.
     torch.set_num_threads(1)
     os.environ.update(OMP_NUM_THREADS="1", TORCHINDUCTOR_COMPILE_THREADS="1")
-
-
-def pytest_collection_modifyitems(items):
-    # The longest tests start first, so that no worker is left alone with one at the end.
-    items.sort(key=lambda item: item.path.parent.name != "native")
 
 
 def pytest_runtest_setup(item):
@@ -47,6 +49,16 @@ def device(request):
 @pytest.fixture(scope="session", params=["auto", "reversal"])
 def algorithm(request):
     return request.param
+
+
+@pytest.fixture(scope="module", params=["short", "general"])
+def way(request):
+    """Runs a test with the calls that skip the dispatcher, and without them."""
+    with pytest.MonkeyPatch.context() as patch:
+        if request.param == "general":
+            patch.setattr(choose, "FOR_ORDINARY_TENSORS", {})
+            patch.setattr(_direct, "roll_array", _direct.declines)
+        yield request.param
 
 
 @pytest.fixture(scope="session", autouse=True)

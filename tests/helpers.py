@@ -13,6 +13,12 @@ import torch
 
 ROOT = Path(__file__).resolve().parent.parent
 
+# Otherwise gloo looks up the host's name.
+ON_LOOPBACK = {
+    "linux": {"GLOO_SOCKET_IFNAME": "lo"},
+    "darwin": {"GLOO_SOCKET_IFNAME": "lo0"},
+}.get(sys.platform, {})
+
 SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 
 DTYPES = [
@@ -134,6 +140,7 @@ def run(*command, check=True, env=None, cwd=None, timeout=900):
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,
+        errors="replace",
     )
     assert not check or result.returncode == 0, result.stdout
     return result
@@ -153,6 +160,18 @@ def need(condition, what):
     """Skip the test unless `condition` holds. CI has everything, so there it is a failure."""
     if not condition:
         (pytest.fail if os.environ.get("REQUIRE_TEST_TOOLS") else pytest.skip)(f"needs {what}")
+
+
+def need_linux(what):
+    need(sys.platform == "linux", f"Linux, for {what}")
+
+
+def need_inductor():
+    need(sys.platform != "win32" or shutil.which("cl"), "a developer prompt, for Inductor's cl")
+
+
+def need_fork():
+    need(hasattr(os, "fork"), "fork, which Windows lacks")
 
 
 def need_torchscript(*names):
@@ -183,6 +202,7 @@ def need_tool(name):
 
 def compile_native(directory, sources, *flags, compiler="g++", csrc=ROOT / "csrc"):
     """Build a program from `sources` and csrc/core, with no torch."""
+    need_linux("sanitizers, emulators and ucontext")
     program = directory / "program"
     sources = [*sources, *csrc.glob("core/*.cpp")]
     warnings = ["-Wall", "-Wextra", "-Werror"]

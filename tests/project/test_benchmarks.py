@@ -3,11 +3,18 @@
 import json
 
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, need_library, need_linux, run_python
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def _linux():
+    need_linux("glibc's allocator")
 
 
 def test_filter_json_and_chart(tmp_path):
-    pytest.importorskip("matplotlib")
+    need_library("matplotlib")
     results, chart = tmp_path / "results.json", tmp_path / "chart.svg"
     options = ["--filter", "one image", "--rounds", 1, "--threads", 1]
     output = run_python(ROOT / "benchmarks/roll.py", *options, "--json", results, "--chart", chart)
@@ -29,6 +36,7 @@ def test_sweep():
         ("small", "^256 KiB, flat"),
         ("training", "one image"),
         ("pieces", "late stage"),
+        ("swin_host", "32x32"),
     ],
 )
 def test_other_scripts(script, case):

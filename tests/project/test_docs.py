@@ -3,20 +3,22 @@
 import re
 
 import pytest
-from helpers import ROOT, need_torchscript, run_python
+from helpers import ON_LOOPBACK, ROOT, need_torchscript, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
     run_examples([block for block in blocks(page) if "torch.jit." not in block], page, tmp_path)
 
 
+@pytest.mark.slow
 def test_torchscript_examples_run(tmp_path):
     need_torchscript("script", "trace", "load")
     (page,) = (page for page in PAGES if any("torch.jit." in block for block in blocks(page)))
@@ -30,15 +32,15 @@ def run_examples(examples, page, tmp_path):
     for module in ("torchvision", "onnxruntime"):
         if module in code:
             pytest.importorskip(module)
-    (tmp_path / "example.py").write_text(code)
+    (tmp_path / "example.py").write_text(code, "utf-8")
     launcher = []
-    if "torchrun" in page.read_text():
+    if "torchrun" in page.read_text("utf-8"):
         launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
         launcher += ["--local-addr=127.0.0.1"]
-    run_python(*launcher, "example.py", cwd=tmp_path, env={"GLOO_SOCKET_IFNAME": "lo"})
+    run_python(*launcher, "example.py", cwd=tmp_path, env=ON_LOOPBACK)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_resolve(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, run_python
+from helpers import ON_LOOPBACK, ROOT, run_python
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -17,7 +17,7 @@ def test_real_processes(world_size, tmp_path):
         return run_python(
             *(ROOT / "tests/sharded/distributed_worker.py", rank, world_size, tmp_path / "store"),
             env={
-                "GLOO_SOCKET_IFNAME": "lo",
+                **ON_LOOPBACK,
                 "OMP_NUM_THREADS": "1",
                 "PYTHONPATH": str(ROOT / "tests"),
             },

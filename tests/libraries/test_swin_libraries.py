@@ -8,7 +8,7 @@ import warnings
 import own_blocks
 import pytest
 import torch
-from helpers import ROOT, need_torchscript, run_python
+from helpers import ON_LOOPBACK, ROOT, need_torchscript, run_python
 from helpers import need_library as library
 from torch import nn
 
@@ -254,7 +254,7 @@ def test_fully_shard(tmp_path):
         """
     (tmp_path / "sharded.py").write_text(script)
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]
-    env = {"GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT / "tests")}
+    env = {**ON_LOOPBACK, "PYTHONPATH": str(ROOT / "tests")}
     run_python(*launcher, "--local-addr=127.0.0.1", tmp_path / "sharded.py", env=env)
 
 
