@@ -23,6 +23,11 @@ def shift_mask(h, w, size, shift):
     return (regions != regions.mT) * -100.0
 
 
+class DropPath(nn.Module):
+    def forward(self, x):
+        return x * F.dropout(x.new_ones(len(x), *[1] * (x.dim() - 1)), 0.5, self.training)
+
+
 class WindowAttention(nn.Module):
     def __init__(self, dim, size, heads):
         super().__init__()

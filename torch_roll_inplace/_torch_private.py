@@ -5,8 +5,10 @@ Each is looked up by its spelling, so a torch that lacks one loses only the rout
 
 import contextlib
 import functools
+import operator
 import pkgutil
 import sys
+import weakref
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NoReturn
 
@@ -175,9 +177,136 @@ def may_have_tangent(tensor: Tensor) -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
+# For calls that go straight to the native library: a tensor's handle, and whether the profiler or
+# any other observer of operators is on. Each is spelled in all the ways that compilers do.
+DIRECT_CALL_SYMBOLS = (
+    ("torch_tensor_from_pyobject",),
+    ("_ZN2at12hasCallbacksEv", "?hasCallbacks@at@@YA_NXZ"),
+)
+dispatch_keys_of: Callable[[Tensor], Any] = _find("torch._C:_dispatch_keys")
+_KeySet, _Key = _find("torch._C:DispatchKeySet"), _find("torch._C:DispatchKey")
+# Holds "namespace/operator/key" for each kernel that Python has registered.
+PYTHON_KERNELS: Any = _find("torch.library:_impls")
+
+
+def ordinary_keys(device_type: str) -> dict[int, bool]:
+    """Map the `raw_repr()` of a plain dense tensor's keys to whether it is an inference tensor."""
+
+    def bits(*names: str) -> int:
+        sets = (_KeySet(getattr(_Key, name)) for name in names)
+        return int(functools.reduce(operator.or_, sets).raw_repr())
+
+    if dispatch_keys_of is None or PYTHON_KERNELS is None or REFUSALS_BY_KEY:
+        return {}
+    device = device_type.upper()
+    try:
+        for_inference = bits(device, f"Autocast{device}")
+        normal = for_inference | bits("ADInplaceOrView", f"Autograd{device}")
+    except (AttributeError, TypeError):
+        return {}
+    return {for_inference: True, normal: False}
+
+
+# The insides of modules.
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_GLOBAL_HOOKS = [vars(torch.nn.modules.module).get(f"_global{kind}", True) for kind in _HOOKS]
+_CALL = "_compiled_call_impl"
+PARAMETERS, BUFFERS, CHILDREN = "_parameters", "_buffers", "_modules"
+MODULE_INTERNALS = frozenset({*vars(torch.nn.Module()), _CALL} - {"training"})
+
+
 def may_have_hooks(module: torch.nn.Module) -> bool:
-    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    return any(vars(module).get(kind, True) for kind in kinds)
+    return any(map(vars(module).get, _HOOKS, (True,) * len(_HOOKS)))
+
+
+def may_have_global_hooks() -> bool:
+    return any(_GLOBAL_HOOKS)
+
+
+def bypass_hooks(module: torch.nn.Module) -> None:
+    """Make calls of `module` go straight to its forward."""
+    own: Any = weakref.ref(module)  # a cycle would keep its tensors alive
+    vars(module)[_CALL] = lambda *args, **kwargs: own().forward(*args, **kwargs)
+
+
+# Where this thread is in autograd's work.
+_SWIN = "in a converted Swin block"
+_backward_id = _need("torch._C:_current_graph_task_id", _SWIN)
+_current_node = _need("torch._C:_current_autograd_node", _SWIN)
+_takes_tangents = _need("torch._C:_is_fwd_grad_enabled", _SWIN)
+_engine = _find("torch.autograd:Variable._execution_engine")
+next_node_number: Callable[[], int] = _need("torch._C:_autograd._get_sequence_nr", _SWIN)
+
+
+def backward_id() -> int | None:
+    number: int = _backward_id()
+    return None if number < 0 else number
+
+
+def number_of_running_node() -> int | None:
+    node = _current_node()
+    return None if node is None else int(node._sequence_nr())
+
+
+def is_inside_function() -> bool:
+    """Whether the forward of an autograd Function is running, outside inference mode."""
+    return not _takes_tangents()
+
+
+def after_backward(callback: Callable[[], None]) -> bool:
+    """Have the running backward pass end with `callback`, and return whether that is possible."""
+    if _engine is not None:
+        _engine.queue_callback(callback)
+    return _engine is not None
+
+
+# Random draws, and settings of the whole process.
+_DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode") or object
+_push_mode = _need("torch._C:_push_on_torch_dispatch_stack", _SWIN)
+_pop_mode = _need("torch._C:_pop_torch_dispatch_stack", _SWIN)
+attention_kernels: Callable[[], list[Any]] = functools.partial(
+    _find("torch.nn.attention:_cur_sdpa_kernel_backends") or (lambda _: []), True
+)
+
+
+class _DrawMode(_DispatchMode):  # type: ignore[misc]
+    def __init__(self, generator: Callable[[], torch.Generator]) -> None:
+        super().__init__()
+        self.generator = generator
+
+    def dispatch(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
+            given = {a.name: a.default_value for a in op._schema.arguments}
+            given |= dict(zip(given, args, strict=False)) | kwargs
+            if all(given.get(name) != 0 for name in ("dropout_p", "train", "training")):
+                return op.overloadpacket(*args, **kwargs | {"generator": self.generator()})
+        return op(*args, **kwargs)
+
+
+_DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would import Dynamo
+
+
+@contextlib.contextmanager
+def drawing_from(generator: Callable[[], torch.Generator]) -> Iterator[None]:
+    """Give each random op of this thread `generator()`, which may raise instead."""
+    _push_mode(_DrawMode(generator))  # entering the mode would set flags that all threads share
+    try:
+        yield
+    finally:
+        _pop_mode(None)
+
+
+def chooses_kernels(builtin: Any) -> bool:
+    """Whether a function of torch's C++ sets the process's attention kernels or precision."""
+    name = getattr(builtin, "__name__", "")
+    return name.startswith("_set_") and any(word in name for word in ("sdp", "tf32", "precision"))
+
+
+def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `torch.compiler.disable`, which would import Dynamo."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+    return lambda *args: (disabled() if "torch._dynamo" in sys.modules else function)(*args)
 
 
 # torch.func.
@@ -233,11 +362,11 @@ _set_traced_value = _need("torch._C:_set_value_trace", _TRACE)
 register_onnx_symbolic = _find("torch.onnx:register_custom_op_symbolic")
 
 
-def script_as_operator(function: Any, operator: str) -> None:
-    """Make TorchScript compile calls to `function` as calls to `operator`."""
+def script_as_operator(function: Any, qualified_name: str) -> None:
+    """Make TorchScript compile calls to `function` as calls to an operator."""
     name = "torch.jit._builtins:_register_builtin"
     if register := _find(name):
-        register(function, operator)
+        register(function, qualified_name)
     else:
         function.__prepare_scriptable__ = _refusal(name, "in scripted code")
 
@@ -257,10 +386,10 @@ def tracing_paused() -> Iterator[None]:
         yield
 
 
-def onnx_symbolic(operator: str, opset: int) -> Any:
-    """Return the function that exports `operator` at present, if that can be found out."""
+def onnx_symbolic(qualified_name: str, opset: int) -> Any:
+    """Return the function that exports an operator at present, if that can be found out."""
     name = "torch.onnx._internal.torchscript_exporter.registration:registry.get_function_group"
-    group = (_find(name) or (lambda _: None))(operator)
+    group = (_find(name) or (lambda _: None))(qualified_name)
     return group and group.get(opset)
 
 
@@ -284,33 +413,41 @@ def extend_compile_cache_key(key_of: Callable[[Any], str | None], key: str) -> N
         details.__init__ = extended
 
 
-def is_alias_of_input(output: torch.fx.Node, value: torch.fx.Node, input: torch.fx.Node) -> bool:
-    """Whether the caller is known to get a view of `input` wherever the graph returns `value`."""
-    with contextlib.suppress(AttributeError, IndexError, KeyError, ValueError):
-        context = _find("torch._guards:TracingContext").try_get()
+def _what_the_caller_gets(output: torch.fx.Node, value: torch.fx.Node) -> list[tuple[str, Any]]:
+    """Return the kind of each output that is `value`, and the input that it views."""
+    with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
+        infos = _find("torch._guards:TracingContext").try_get().fw_metadata.output_info
         values: Any = output.args[0]
-        inputs = output.graph.find_nodes(op="placeholder")
+        inputs = dict(enumerate(output.graph.find_nodes(op="placeholder")))
         described = [d for v, d in zip(values, output.meta["desc"], strict=True) if v is value]
-        return all(
-            type(description).__name__ == "PlainAOTOutput"
-            and (info := context.fw_metadata.output_info[description.idx]).output_type.name
-            in ("alias_of_input", "is_input")
-            and inputs[info.base_idx] is input
-            for description in described
-        )
-    return False
+        if all(type(description).__name__ == "PlainAOTOutput" for description in described):
+            found = (infos[description.idx] for description in described)
+            return [(info.output_type.name, inputs.get(info.base_idx)) for info in found]
+    return [("unknown", None)]
+
+
+def is_alias_of_input(output: torch.fx.Node, value: torch.fx.Node, input: torch.fx.Node) -> bool:
+    gets = _what_the_caller_gets(output, value)
+    return all(kind in ("alias_of_input", "is_input") and base is input for kind, base in gets)
+
+
+def is_no_alias(output: torch.fx.Node, value: torch.fx.Node) -> bool:
+    return all(kind == "non_alias" for kind, _ in _what_the_caller_gets(output, value))
 
 
 def may_mutate(op: Any) -> bool:
     return bool(getattr(getattr(op, "_schema", None), "is_mutable", True))
 
 
+def find_is_known_true() -> Callable[[Any], bool]:
+    """Return the form of `is_known_true` that Dynamo can trace."""
+    ask = _find("torch.fx.experimental.symbolic_shapes:statically_known_true")
+    return ask or (lambda condition: False)
+
+
 def is_known_true(condition: Any) -> bool:
     """Whether a symbolic condition holds for all sizes. Asking adds no guard."""
-    if isinstance(condition, bool):
-        return condition
-    ask = _find("torch.fx.experimental.symbolic_shapes:statically_known_true")
-    return bool(ask and ask(condition))
+    return condition if isinstance(condition, bool) else find_is_known_true()(condition)
 
 
 def extend_inductor(graph_pass: Callable[[torch.fx.Graph], None], ops: Collection[Any]) -> None:

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import peak_bytes
-from own_blocks import DetectionStage, FixedBlock, WindowAttention, shift_mask
+from own_blocks import DetectionStage, DropPath, FixedBlock, WindowAttention, shift_mask
 from torch import nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
@@ -102,11 +102,6 @@ def test_forward_that_checkpoints_itself(reentrant):
         )
     ]
     assert peaks[0] == peaks[1] > peaks[2]
-
-
-class DropPath(nn.Module):
-    def forward(self, x):
-        return x * F.dropout(x.new_ones(len(x), *[1] * (x.dim() - 1)), 0.5, self.training)
 
 
 class Renamed(nn.Module):

@@ -7,12 +7,17 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from . import _block
+from . import _block, _captured
+from ._cache import Cache
 from ._chunking.geometry import check_chunk_size
 from ._recipe import CannotChunkError
 from ._recognition import calls, structure, verdicts
+from ._survey import Survey
+from ._tags import Tag
 
 Model = TypeVar("Model", bound=nn.Module)
+
+_OWN = ("_plans", "_history", "_tag")  # a copy of a block gets new ones
 
 
 def convert_(
@@ -31,8 +36,9 @@ def convert_(
     Args:
         model: a block, or any module that contains some.
         chunk_size: the most tokens to process at once, as in `map_windows_`.
-        chunk_when_captured: also work in chunks under `torch.compile`, which then breaks its graph
-            at each block, and in `torch.export` and `torch.jit.trace`, for one input shape only.
+        chunk_when_captured: by default `torch.compile` works in chunks, and exports and traces
+            hold the stock code. With True they too work in chunks, for one input shape only.
+            With False all of them get the stock code.
         recompute: in training, keep only each block's input and compute the rest again in
             backward. That is the default. With False, training runs the stock code.
     """
@@ -40,10 +46,12 @@ def convert_(
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_chunk_size(chunk_size)
     convertible, refused = list[Any](), dict[str, list[str]]()
+    # Shared, so that a model checks and says each thing once.
+    shared: dict[str, Any] = {"_verdicts": Cache(), "_reasons_given": set()}
     for name, block in model.named_modules():
         if structure.attention_path(block) is not None:
             try:
-                _check_block(block)
+                _check_block(block, shared["_verdicts"])
                 convertible.append(block)
             except CannotChunkError as reason:
                 refused.setdefault(str(reason), []).append(name or "the model")
@@ -62,20 +70,28 @@ def convert_(
         "_chunk_when_captured": chunk_when_captured,
         "_recompute": recompute,
     }
-    reasons_given: set[str] = set()  # shared, so that a model says each thing once
     for block in convertible:
         if not hasattr(block, "_stock_class"):
             block.__class__ = chunked_class(block.__class__)
+            _adopt(block)
         vars(block).update({name: value for name, value in options.items() if value is not None})
-        vars(block)["_reasons_given"] = reasons_given
+        vars(block).update(shared)
     return model
 
 
-def _check_block(block: nn.Module) -> None:
+def _adopt(block: Any) -> Any:
+    """Give a new converted block what it remembers. Its state may replace the model's share."""
+    vars(block).update(zip(_OWN, (Cache(), Cache(), Tag(block)), strict=True))
+    vars(block).update(_verdicts=Cache(), _reasons_given=set())
+    return block
+
+
+def _check_block(block: nn.Module, known: Cache) -> None:
     if "forward" in vars(block):
         raise CannotChunkError("has had its forward replaced")
     stock_class = getattr(block, "_stock_class", type(block))
-    verdicts.first_recipe(block, stock_class, calls.example_calls(block, stock_class.forward))
+    examples = calls.example_calls(block, calls.example_arguments(stock_class.forward))
+    verdicts.first_recipe(Survey(block), stock_class, examples, known)
 
 
 def _listed(names: list[str]) -> str:
@@ -90,8 +106,18 @@ def chunked_class(stock_class: Any) -> Any:
     def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
         return run(self, stock_class, args, kwargs)
 
+    def new(cls: Any, *args: Any, **kwargs: Any) -> Any:
+        return _adopt(object.__new__(cls))
+
+    def prepare_scriptable(self: nn.Module) -> Any:
+        _captured.say_it_holds_stock_code(self, "A scripted model")
+        return getattr(stock_class, "__prepare_scriptable__", lambda same: same)(self)
+
     def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        return (new_block, (stock_class,), *object.__reduce_ex__(self, 2)[2:])
+        state, *rest = object.__reduce_ex__(self, 2)[2:]
+        if isinstance(state, dict):
+            state = {name: value for name, value in state.items() if name not in _OWN}
+        return (new_block, (stock_class,), state, *rest)
 
     # TorchScript compiles the source of the wrapped function, in the globals of the wrapper.
     stock = stock_class.forward
@@ -99,6 +125,8 @@ def chunked_class(stock_class: Any) -> Any:
     wrapper = types.FunctionType(forward.__code__, scope, closure=forward.__closure__)
     members = {
         "forward": functools.wraps(stock)(wrapper),
+        "__new__": new,
+        "__prepare_scriptable__": prepare_scriptable,
         "__reduce_ex__": reduce,
         "__module__": __name__,
         "_stock_class": stock_class,
@@ -111,7 +139,7 @@ def chunked_class(stock_class: Any) -> Any:
 
 def new_block(stock_class: Any) -> Any:
     """Pickles name this function."""
-    return object.__new__(chunked_class(stock_class))
+    return _adopt(object.__new__(chunked_class(stock_class)))
 
 
 def pickled_as(name: str, module: str, stock_class: Any) -> Any:

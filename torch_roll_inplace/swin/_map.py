@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from .. import _arguments, _torch_private
 from ._chunking import buffer, recompute
 from ._chunking.geometry import Chunk, check_chunk_size, swin_axes, tile
+from ._snapshot import snapshot
 
 
 def map_windows_(
@@ -75,8 +76,11 @@ def map_windows_(
             _torch_private.forward_ad_may_be_active() or _torch_private.functorch_is_active()
         )
         if isinstance(owner, nn.Module) and not (is_transformed or _is_captured()):
-            return input.copy_(recompute.map_recomputing(input, tiling, on_chunk, owner, True))
-        return input.copy_(recompute.map_with_checkpoints(input, tiling, as_given))
+            twin = snapshot(owner, with_hooks=True)
+            mapped = recompute.map_recomputing(input.clone(), tiling, on_chunk, twin, may_draw=True)
+        else:
+            mapped = recompute.map_with_checkpoints(input, tiling, as_given, may_draw=True)
+        return input.copy_(mapped)
     buffer.shift_(input, tiling, -1)
     try:
         buffer.overwrite_chunks(input, tiling, as_given)

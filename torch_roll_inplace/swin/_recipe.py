@@ -8,15 +8,25 @@ after each branch.
 """
 
 import enum
+import functools
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
+import torch
 from torch import nn
 
 
 class CannotChunkError(Exception):
     """Says why a block must run its own code, in words that follow "it"."""
+
+
+class PassingError(CannotChunkError):
+    """The reason may lie in the surroundings, so it is not remembered."""
+
+
+class SettlingError(CannotChunkError):
+    """The block fits its window or shift to this input, once. Its next call can go in chunks."""
 
 
 class Slot(enum.Enum):
@@ -28,6 +38,15 @@ class Slot(enum.Enum):
     WIDTH = enum.auto()
     DEPTH = enum.auto()
     MASK = enum.auto()
+    UNREAD = enum.auto()  # a tensor that is only passed along, as trainers' keywords are
+
+
+class Unread(torch.Tensor):
+    """None outlives its call, since code that walks over all tensors would trip on it."""
+
+    @classmethod
+    def __torch_function__(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        raise CannotChunkError("uses a tensor keyword that cannot be cut into chunks")
 
 
 @dataclass(frozen=True)
@@ -40,6 +59,8 @@ class Arguments:
         return any(value is slot for _, value in self.items)
 
     def call(self, function: Any, values: dict[Slot, Any]) -> Any:
+        if Slot.UNREAD in self and Slot.UNREAD not in values:
+            values = {**values, Slot.UNREAD: torch.empty(0, device="cpu").as_subclass(Unread)}
         filled = [(key, values[v] if isinstance(v, Slot) else v) for key, v in self.items]
         keywords = {key: value for key, value in filled if isinstance(key, str)}
         return function(*(value for key, value in filled if isinstance(key, int)), **keywords)
@@ -73,6 +94,10 @@ class Layers:
     def chains(self) -> tuple[str, ...]:
         return (*self.before, *self.after, *self.second)
 
+    def stochastic_depth(self, parts: dict[str, Any]) -> list[tuple[int, str]]:
+        """Return the position in the chains, and the path, of each layer that drops samples."""
+        return [item for item in enumerate(self.chains) if drops_whole_samples(parts[item[1]])]
+
     def found_in(self, block: nn.Module) -> dict[str, Any]:
         return {path: block.get_submodule(path) for path in (self.attention, *self.chains)}
 
@@ -84,7 +109,13 @@ class Recipe:
     pads_first: bool  # and then rolls
     mask_source: MaskSource
     masked_score: float
+    has_dropout: bool = False
 
 
 def drops_whole_samples(module: object) -> bool:
-    return re.search("DropPath|StochasticDepth", type(module).__name__) is not None
+    return _names_stochastic_depth(type(module).__name__)
+
+
+@functools.cache
+def _names_stochastic_depth(name: str) -> bool:
+    return re.search("DropPath|StochasticDepth", name) is not None

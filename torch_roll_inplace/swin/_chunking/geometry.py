@@ -18,6 +18,9 @@ from torch import Tensor
 _CHUNKS_PER_INPUT = 32
 _CPU_CHUNK_TOKENS = (1536, 4096)
 _ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
+# An accelerator waits for the host's ops, so training does not halve the small, late stages.
+_ACCELERATOR_TRAINS_WHOLE = 16384
+SMALLEST_CHUNK = _CPU_CHUNK_TOKENS[0]
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,7 @@ class Span:
 
 @dataclass(frozen=True)
 class Chunk:
+    number: int
     samples: slice
     spans: tuple[Span, ...]
 
@@ -178,15 +182,12 @@ class Tiling:
             self._spans.insert(0, [Span(axis, a * axis.window, b * axis.window) for a, b in ranges])
             room = max(room // axis.windows, 1)
         self._samples = [slice(*bounds) for bounds in _even_ranges(batch, room)]
-
-    @property
-    def is_one_chunk(self) -> bool:
-        return all(len(sizes) == 1 for sizes in self.split_sizes())
+        self.count = len(self._samples) * math.prod(map(len, self._spans))
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the chunks in row-major order."""
-        for samples, spans in itertools.product(self._samples, itertools.product(*self._spans)):
-            yield Chunk(samples, spans)
+        places = itertools.product(self._samples, itertools.product(*self._spans))
+        return (Chunk(number, *place) for number, place in enumerate(places))
 
     def split_sizes(self) -> list[list[int]]:
         """Return the sizes of the chunks along the batch dim and each spatial dim."""
@@ -212,7 +213,8 @@ def tile(
         if trains and device.type == "cpu":  # each chunk costs more, and sets less of the peak
             least = most
         # One chunk would save nothing, so a smaller input is still halved.
-        least = min(least, max(tokens // 2, _CPU_CHUNK_TOKENS[0]))
+        whole = _ACCELERATOR_TRAINS_WHOLE if trains and device.type != "cpu" else SMALLEST_CHUNK
+        least = min(least, max(tokens // 2, whole))
         chunk_size = min(max(tokens // _CHUNKS_PER_INPUT, least), most)
     return Tiling(shape[0], axes, chunk_size)
 

@@ -1,7 +1,7 @@
 """Runs a recipe on a whole input, by running it on each chunk."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from ... import _torch_private
-from .._recipe import Recipe, ShortDim, Slot, drops_whole_samples
-from . import buffer, recompute, torchvision_attention
+from .._recipe import Recipe, ShortDim, Slot
+from .._snapshot import snapshot
+from . import buffer, draws, recompute, torchvision_attention
 from .geometry import Axis, Chunk, Tiling
 
 
@@ -35,8 +36,15 @@ class Run:
     recipe: Recipe
     mask: Tensor | None  # of every window, if the block does not compute it
     scales: Mapping[int, Tensor | None]  # of each sample, by position in the chains
+    seed: int | None = None  # of its dropout
 
     def __call__(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
+        if self.seed is None:
+            return self._both_branches(parts, tokens, chunk)
+        with draws.seeded(self.seed + chunk.number, tokens.device):
+            return self._both_branches(parts, tokens, chunk)
+
+    def _both_branches(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
         """Both branches run on a chunk while it is in cache: the second ignores position."""
         layers = self.recipe.layers
         steps = iter(enumerate(layers.chains))
@@ -70,27 +78,25 @@ class Run:
 
 
 def run_in_chunks(
-    recipe: Recipe,
-    parts: Mapping[str, Any],
-    x: Tensor,
-    mask: Tensor | None,
-    tiling: Tiling,
-    needs_gradients: bool,
+    run: Run, parts: Mapping[str, Any], x: Tensor, tiling: Tiling, needs_gradients: bool
 ) -> Tensor:
     """`x` is (batch, *spatial, channels)."""
-    run = Run(recipe, mask, _draw_scales(recipe, parts, x))
     if _torch_private.is_tracing() or _torch_private.is_exporting():
         # A copy of each chunk, since the graph may be differentiated after it is overwritten.
         return buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
     if needs_gradients:
         # The stock block saves its input only if a norm comes first.
-        return recompute.map_recomputing(x, tiling, run, parts, not recipe.layers.before)
+        x = x if run.recipe.layers.before else x.clone()
+        return recompute.map_recomputing(x, tiling, run, snapshot(parts))
     return buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
 
 
-def _draw_scales(recipe: Recipe, parts: Mapping[str, Any], x: Tensor) -> dict[int, Tensor | None]:
+def draw_scales(layers: Iterable[tuple[int, Any]], x: Tensor) -> dict[int, Tensor | None]:
     """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
-    ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1))
-    layers = enumerate(parts[name] for name in recipe.layers.chains)
-    drawn = {position: layer(ones) for position, layer in layers if drops_whole_samples(layer)}
-    return {position: None if scale is ones else scale for position, scale in drawn.items()}
+    scales: dict[int, Tensor | None] = {}
+    ones = None
+    for position, layer in layers:
+        ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1)) if ones is None else ones
+        scale = layer.forward(ones)
+        scales[position] = None if scale is ones else scale
+    return scales

@@ -28,6 +28,10 @@ def narrow_twin(attention: Any, channels: int) -> nn.Module:
     return twin.double().train(attention.training)
 
 
+def has_dropout(attention: Any) -> bool:
+    return bool(attention.training and (attention.dropout or attention.attention_dropout))
+
+
 def attend(attention: Any, windows: Tensor, mask: Tensor | None, window: list[int]) -> Tensor:
     kind = type(attention)
     bias = attention.get_relative_position_bias(*([window] if len(window) == 3 else []))

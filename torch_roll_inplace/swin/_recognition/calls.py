@@ -1,11 +1,12 @@
 """Reads a call to a block: which argument is what, and the sizes of the input."""
 
+import functools
 import inspect
 import itertools
 import math
 import operator
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from .._recipe import Arguments, CannotChunkError, Slot
+from .._survey import is_constant
 from . import structure
 
 # The attributes by which a stage may tell its blocks the size of the input.
@@ -46,26 +48,35 @@ def keyed(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[tuple[int | s
     yield from kwargs.items()
 
 
-def is_constant(value: Any) -> bool:
-    return value is None or isinstance(value, (bool, int, float, str))
+@functools.lru_cache(maxsize=1024)
+def name_and_slot(forward: Any, key: int | str) -> tuple[str, Slot | None]:
+    """Say what the argument of `forward` at a position, or under a keyword, is."""
+    names = list(inspect.signature(forward).parameters)[1:]
+    name = key if isinstance(key, str) else names[key] if key < len(names) else ""
+    return name, Slot.TOKENS if key in (0, *names[:1]) else _slot_named(name)
 
 
-def parse_call(
-    block: Any, names: Sequence[str], args: Sequence[Any], kwargs: dict[str, Any]
-) -> tuple[list[Call], dict[Slot, Any]]:
-    """Return what the call may mean. `names` are those of the parameters of `forward`."""
+def sort_arguments(
+    forward: Any, given: Iterable[tuple[int | str, Any]]
+) -> tuple[Arguments, dict[Slot, Any]]:
+    """Return the form of a call, and what it has in each slot."""
     items, values = [], {}
-    for key, value in keyed(args, kwargs):
-        name = key if isinstance(key, str) else names[key] if key < len(names) else ""
-        slot = Slot.TOKENS if key in (0, *names[:1]) else _slot_named(name)
+    for key, value in given:
+        name, slot = name_and_slot(forward, key)
         if name == "output_attentions" and value:
             raise CannotChunkError("is asked for its attention maps")
         if slot is not None and not (value is None or isinstance(value, bool)):
             values[slot], value = value, slot
+        elif isinstance(value, Tensor) and isinstance(key, str):
+            value = Slot.UNREAD
         elif not is_constant(value):
             raise CannotChunkError(f"is given an argument that cannot be cut into chunks ({name})")
         items.append((key, value))
+    return Arguments(tuple(items)), values
 
+
+def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tuple[Call, ...]:
+    """Return what a call may mean."""
     x = values.get(Slot.TOKENS)
     if isinstance(x, Tensor) and any(isinstance(size, torch.SymInt) for size in x.shape):
         raise CannotChunkError("is exported with a dynamic shape, and chunks need a fixed one")
@@ -85,13 +96,12 @@ def parse_call(
             given = values.get(Slot.SIZES, x.shape[1:-1] if x.dim() > 3 else resolution)
         sizes = _sizes_of(x, given)
         own = isinstance(resolution, Sequence) and tuple(resolution) == sizes
-        details = (x.shape[-1], x.dim() == 3, own, mask_shape)
-        readings.append(Call(Arguments(tuple(items)), sizes, slots, *details))
-    return readings, values
+        readings.append(Call(arguments, sizes, slots, x.shape[-1], x.dim() == 3, own, mask_shape))
+    return tuple(readings)
 
 
-def example_calls(block: nn.Module, forward: Any) -> Iterator[Call]:
-    """Yield the calls that the signature of `forward` may stand for."""
+def example_arguments(forward: Any) -> Arguments:
+    """Return the form of call that the signature of `forward` suggests."""
     items: list[tuple[int | str, Any]] = [(0, Slot.TOKENS)]
     for name, parameter in list(inspect.signature(forward).parameters.items())[2:]:
         is_required = parameter.default is parameter.empty and "VAR" not in parameter.kind.name
@@ -99,15 +109,19 @@ def example_calls(block: nn.Module, forward: Any) -> Iterator[Call]:
             raise CannotChunkError(f"takes an argument that cannot be cut into chunks ({name})")
         if _slot_named(name) is not None and not isinstance(parameter.default, bool):
             items.append((name, _slot_named(name)))
+    return Arguments(tuple(items))
+
+
+def example_calls(block: nn.Module, arguments: Arguments) -> Iterator[Call]:
+    """Yield what a call of this form may be, with two windows along each dim."""
     attention = (structure.attention_path(block) or "").partition(".")[0]
     others = (p for n, part in block.named_children() if n != attention for p in part.parameters())
     channels = getattr(block, "dim", next(others, torch.empty(1)).shape[-1])
     attributes = {slot for slot, name in SIZE_ATTRIBUTES.items() if hasattr(block, name)}
-    orders = _size_slots(attributes | {slot for _, slot in items})
+    orders = _size_slots(attributes | {slot for _, slot in arguments.items})
     for is_flat, slots in itertools.product((True, False), orders):
         windows = structure.window_and_shift(block, len(slots) or 2)[0]
         sizes = tuple(2 * window for window in windows)
-        arguments = Arguments(tuple(items))
         mask = (2 ** len(windows), *[math.prod(windows)] * 2) if Slot.MASK in arguments else ()
         yield Call(arguments, sizes, slots, channels, is_flat, True, mask)
 

@@ -16,10 +16,10 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from ... import _torch_private
-from .._recipe import CannotChunkError, Layers, Slot, drops_whole_samples
+from .._recipe import CannotChunkError, Layers, PassingError, Slot, drops_whole_samples
 from .._snapshot import snapshot, tensor_slots
-from .calls import is_constant
-from .randomness import refusing_draws
+from .._survey import is_constant
+from .isolation import keeping_to_itself
 
 
 def check(
@@ -30,13 +30,13 @@ def check(
     channels: int,
     dtype: torch.dtype,
     device: torch.device,
-) -> None:
-    parts, state = snapshot(dict(parts)), []
+) -> bool:
+    """Raise unless the layers can run in chunks, and return whether any has dropout on."""
+    parts, state, watcher = snapshot(dict(parts)), [], _Watcher()
     for holder, key in tensor_slots(parts):
         tensor = holder[key]
         if _torch_private.is_fake(tensor):  # in an export. Any weights will do.
-            made = torch.rand(tensor.shape, device=tensor.device) / 8
-            holder[key] = made.to(tensor.dtype)
+            holder[key] = (_random(*tensor.shape).abs() / 16).to(tensor.device, tensor.dtype)
         elif tensor.is_inference() or not (
             tensor.requires_grad or isinstance(tensor, nn.Parameter)
         ):
@@ -45,13 +45,17 @@ def check(
 
     def check_all() -> None:
         for chain in (layers.before, layers.after, layers.second):
-            tokens = torch.randn(2, *[1] * (rank - 2), 2, 3, channels).to(device, dtype)
+            tokens = _random(2, *[1] * (rank - 2), 2, 3, channels).to(device, dtype)
             for name in chain:
-                tokens = _check_layer(name, parts[name], tokens)
+                if drops_whole_samples(parts[name]):
+                    _check_stochastic_depth(name, parts[name])
+                else:
+                    subject = f"has norm layers or an MLP, of which {name}"
+                    tokens = watcher.run(subject, "tokens", _check_tokens, parts[name], tokens)
         if layers.attention_arguments is not None:
-            windows = torch.randn(4, window_tokens, channels).to(device, dtype)
+            windows = _random(4, window_tokens, channels).to(device, dtype)
             attend = functools.partial(_attend, layers, parts[layers.attention])
-            _checked("has its own attention, which", "windows", _check_windows, attend, windows)
+            watcher.run("has its own attention, which", "windows", _check_windows, attend, windows)
 
     settings = _settings(parts)
     check_all()
@@ -60,42 +64,29 @@ def check(
     is_same = all(torch.equal(holder[key], tensor) for holder, key, tensor in state)
     if not is_same or settings != _settings(parts):
         raise CannotChunkError("has a layer that changes its own state when it runs")
+    return watcher.met_dropout
 
 
-def _check_layer(name: str, module: Any, tokens: Tensor) -> Tensor:
-    if not drops_whole_samples(module):
-        subject = f"has norm layers or an MLP, of which {name}"
-        return _checked(subject, "tokens", _check_tokens, module, tokens)
-    samples, state = torch.randn(16, 3, 2), torch.get_rng_state()
+def _random(*shape: int) -> Tensor:
+    return torch.randn(shape, dtype=torch.float32, generator=torch.Generator().manual_seed(0))
+
+
+def _check_stochastic_depth(name: str, module: Any) -> None:
+    def on_one_seed(input: Tensor) -> Any:
+        with keeping_to_itself("one of its layers", torch.Generator().manual_seed(0)):
+            return module(input.clone())
+
+    samples = _random(16, 3, 2)
     try:
-        scale = module(torch.ones(16, 1, 1))
-        torch.set_rng_state(state)
-        if _close(module(samples.clone()), samples * scale):
-            return tokens
-    except Exception as error:
-        raise CannotChunkError(f"has stochastic depth ({name}) that raises {error!r}") from error
-    raise CannotChunkError(f"has stochastic depth ({name}) that does more than scale each sample")
-
-
-def _checked(
-    subject: str, unit: str, check: Callable[..., Tensor | None], function: Any, input: Tensor
-) -> Tensor:
-    def guarded(*args: Any) -> Tensor:
-        with refusing_draws("one of its layers", input.device), _Watcher() as watcher:
-            result: Tensor = function(*args).detach().clone()
-        watcher.check_nothing_is_kept(subject, (result, *args))
-        return result
-
-    try:
-        result = check(guarded, input)
+        only_scales = _close(on_one_seed(samples), samples * on_one_seed(torch.ones(16, 1, 1)))
     except CannotChunkError:
         raise
     except Exception as error:
-        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise CannotChunkError(f"{subject} fails on a few {unit} alone ({reason})") from error
-    if result is None:
-        raise CannotChunkError(f"{subject} mixes {unit} that chunks would keep apart")
-    return result
+        raise PassingError(f"has stochastic depth ({name}) that raises {error!r}") from error
+    if not only_scales:
+        raise CannotChunkError(
+            f"has stochastic depth ({name}) that does more than scale each sample"
+        )
 
 
 def _check_tokens(module: Any, tokens: Tensor) -> Tensor | None:
@@ -124,7 +115,7 @@ def _attend(layers: Layers, module: Any, windows: Tensor, mask: Tensor | None) -
 
 def _check_windows(attend: Any, windows: Tensor) -> Tensor | None:
     masks = windows.new_zeros(len(windows), windows.shape[1], windows.shape[1])
-    masks[1::2].normal_()
+    masks[1::2] = _random(*masks[1::2].shape)
     whole: Tensor = attend(windows, masks)
     is_local = (
         whole.shape == windows.shape
@@ -145,7 +136,8 @@ def _contains_nan(function: Callable[[Tensor], Tensor], items: Tensor) -> bool:
 
 def _close(a: Tensor, b: Tensor) -> bool:
     # Generous, because some layers compute in less precision than they return.
-    tolerance = max(4 * torch.finfo(a.dtype).eps, 1e-4 if a.is_cpu else 5e-3) * b.abs().max()
+    is_exact = a.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    tolerance = max(4 * torch.finfo(a.dtype).eps, 1e-4 if is_exact else 2e-2) * b.abs().max()
     return a.shape == b.shape and bool(((a - b).abs() <= tolerance).all())
 
 
@@ -159,18 +151,45 @@ class _Watcher(TorchFunctionMode):
 
     def __init__(self) -> None:
         super().__init__()
+        self.met_dropout = False
         self._poisoned: list[weakref.ref[Tensor]] = []
         self._drops_a_constant = self._leaves_torch = False
+
+    def run(
+        self, subject: str, unit: str, check: Callable[..., Any], function: Any, input: Tensor
+    ) -> Tensor:
+        """Return what `check` makes of `function`, each call of which is watched."""
+
+        def watched(*args: Any) -> Tensor:
+            self._poisoned, self._drops_a_constant = [], False
+            with keeping_to_itself("one of its layers", may_choose_kernels=True), self:
+                result: Tensor = function(*args).detach().clone()
+            if args[0].isfinite().all() and not result.isfinite().all():
+                raise PassingError(f"{subject} gives values that are not finite")
+            self._check_nothing_is_kept(subject, (result, *args))
+            return result
+
+        try:
+            result: Tensor | None = check(watched, input)
+        except CannotChunkError:
+            raise
+        except Exception as error:
+            reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            raise PassingError(f"{subject} fails on a few {unit} alone ({reason})") from error
+        if result is None:
+            raise CannotChunkError(f"{subject} mixes {unit} that chunks would keep apart")
+        return result
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
         if func in (functional.dropout, torch.dropout):
             rate, is_on = [*args[1:], *kwargs.values()][:2]
+            self.met_dropout |= bool(rate and is_on)
             self._drops_a_constant |= bool(rate and is_on) and not args[0].isnan().any()
             return args[0]
         if func is functional.scaled_dot_product_attention:
+            self.met_dropout |= bool(args[4] if len(args) > 4 else kwargs.pop("dropout_p", 0))
             args = (*args[:4], 0.0, *args[5:]) if len(args) > 4 else args
-            kwargs.pop("dropout_p", None)
         if func in (Tensor.numpy, Tensor.tolist, Tensor.item):
             self._leaves_torch |= bool(args[0].isnan().any())
         result = func(*args, **kwargs)
@@ -179,7 +198,7 @@ class _Watcher(TorchFunctionMode):
                 self._poisoned.append(weakref.ref(value))
         return result
 
-    def check_nothing_is_kept(self, subject: str, ours: tuple[object, ...]) -> None:
+    def _check_nothing_is_kept(self, subject: str, ours: tuple[object, ...]) -> None:
         if self._poisoned and self._drops_a_constant:
             raise CannotChunkError(f"{subject} uses one draw of dropout for several tokens")
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,18 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ... import _torch_private
 from .._chunking import torchvision_attention
-from .._recipe import Arguments, CannotChunkError, MaskSource, Slot
+from .._recipe import Arguments, CannotChunkError, MaskSource, SettlingError, Slot, Unread
 from .._snapshot import snapshot
+from .._survey import is_constant
 from . import calls, structure
 from .calls import Call
-from .randomness import refusing_draws
+from .isolation import keeping_to_itself
 
 BATCH = 2
 _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
+_CHECKPOINT_SWITCH = re.compile("checkpoint|with_cp")
 
 
 class Probe:
@@ -42,6 +46,7 @@ class Probe:
         self.outputs: int | None = None
         self._conditions: set[object] = set()
 
+        self._generator = torch.Generator().manual_seed(0)
         self._attention_outputs = attention_outputs
         self._wiring = [snapshot(block)]
         self._forward = stock_class.forward.__get__(self._wiring[0])
@@ -53,19 +58,28 @@ class Probe:
         for module in self._wiring:
             own = module.named_parameters(recurse=False)
             vars(module).update({name: self._leaf(*parameter.shape) for name, parameter in own})
+            # A checkpoint changes no value, but its backward sets the global random state.
+            switches = [name for name, value in vars(module).items() if value is True]
+            vars(module).update(dict.fromkeys(filter(_CHECKPOINT_SWITCH.search, switches), False))
         vars(self._wiring[0]).update(self._geometry(block, stored_mask_fits))
 
-    def own_forward(self, x: Tensor) -> Tensor:
+    def random(self, *shape: int) -> Tensor:
+        return torch.randn(shape, dtype=torch.float64, generator=self._generator)
+
+    def own_forward(self, x: Tensor, may_settle: bool = True) -> Tensor:
         sizes, given = self.call.sizes, x.clone()
         tokens = given.flatten(1, -2) if self.call.is_flat else given
         values: dict[Slot, Any] = dict(zip(self.call.size_slots, sizes, strict=False))
         values |= {Slot.SIZES: sizes, Slot.TOKENS: tokens}
         values[Slot.MASK] = self.masks.get(MaskSource.ARGUMENT)
         before, self.calls = [dict(vars(module)) for module in self._wiring], []
-        with refusing_draws("its forward", x.device):
+        with keeping_to_itself("its forward"):
             result = self.call.arguments.call(self._forward, values)
-        is_same = all(map(_same_attributes, before, map(vars, self._wiring)))
-        if not is_same or not torch.equal(given, x):
+        changed = set[str]().union(*map(_changed_names, before, map(vars, self._wiring)))
+        if may_settle and changed and changed <= {"window_size", "shift_size"}:
+            self.own_forward(x, may_settle=False)
+            raise SettlingError("fits its window to its input")
+        if changed or not torch.equal(given, x):
             raise CannotChunkError("changes itself or its input when it runs")
         first, *rest = result if type(result) is tuple else (result,)
         if first.shape != tokens.shape or any(value is not None for value in rest):
@@ -90,10 +104,8 @@ class Probe:
 
     def _note_conditions(self, x: Tensor) -> None:
         autocast = (torch.is_autocast_enabled, torch.get_autocast_dtype)
-        backend = torch.backends.cuda
-        kernels = (backend.flash_sdp_enabled(), backend.mem_efficient_sdp_enabled())
         states = (ask(device_type) for ask in autocast for device_type in _DEVICE_TYPES)
-        self._conditions.add((x.dtype, *states, *kernels, backend.matmul.fp32_precision))
+        self._conditions.add((x.dtype, *states))
 
     def _replace(self, path: str, function: Callable[..., Any]) -> None:
         def recorded(*args: Any, **kwargs: Any) -> Any:
@@ -108,7 +120,8 @@ class Probe:
         if path != self.attention:
             part: Any = functools.partial(_on_each_token, self._leaf(2))
         elif structure.attention_cuts_windows(block):
-            part = torchvision_attention.narrow_twin(structure.attention_of(block), channels)
+            with _torch_private.drawing_from(lambda: self._generator):
+                part = torchvision_attention.narrow_twin(structure.attention_of(block), channels)
             self.leaves += part.parameters()
         else:
             self.parts[path] = functools.partial(_attend, self._leaf())
@@ -121,9 +134,11 @@ class Probe:
         for position, (key, value) in enumerate(calls.keyed(args, kwargs)):
             if position == 0:
                 windows, value = value, Slot.TOKENS
+            elif isinstance(value, Unread):
+                value = Slot.UNREAD
             elif position == 1 and (value is None or isinstance(value, Tensor)):
                 mask, value = value, Slot.MASK
-            elif not calls.is_constant(value):
+            elif not is_constant(value):
                 raise CannotChunkError("has its own attention, with more than windows and a mask")
             items.append((key, value))
         if mask is not None and not mask.is_floating_point():
@@ -143,15 +158,15 @@ class Probe:
             if hasattr(block, calls.SIZE_ATTRIBUTES[slot]):
                 attributes[calls.SIZE_ATTRIBUTES[slot]] = size
         if Slot.MASK in call.arguments:
-            self.masks[MaskSource.ARGUMENT] = random(*call.mask_shape)
+            self.masks[MaskSource.ARGUMENT] = self.random(*call.mask_shape)
         if stored_mask_fits:
             count = calls.count_windows(call.sizes, self.windows)
-            mask = random(count, *[math.prod(self.windows)] * 2)
+            mask = self.random(count, *[math.prod(self.windows)] * 2)
             attributes["attn_mask"] = self.masks[MaskSource.BUFFER] = mask
         return attributes
 
     def _leaf(self, *shape: int) -> Tensor:
-        self.leaves.append(random(*shape).requires_grad_())
+        self.leaves.append(self.random(*shape).requires_grad_())
         return self.leaves[-1]
 
 
@@ -195,12 +210,9 @@ def _attend(parameter: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     return (weights @ windows).flatten(0, -3)  # type: ignore[no-any-return]
 
 
-def random(*shape: int) -> Tensor:
-    return torch.randn(shape, dtype=torch.float64)
+def _changed_names(before: dict[str, Any], after: dict[str, Any]) -> set[str]:
+    def is_same(old: Any, new: Any) -> bool:
+        return old is new or (is_constant(old) and is_constant(new) and old == new)
 
-
-def _same_attributes(before: dict[str, Any], after: dict[str, Any]) -> bool:
-    return before.keys() == after.keys() and all(
-        old is after[name] or (calls.is_constant(old) and old == after[name])
-        for name, old in before.items()
-    )
+    kept = before.keys() & after.keys()
+    return (before.keys() ^ after.keys()) | {n for n in kept if not is_same(before[n], after[n])}

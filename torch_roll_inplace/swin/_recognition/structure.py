@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import nn
 
-from ... import _torch_private
 from .._recipe import CannotChunkError, drops_whole_samples
 
 
@@ -61,12 +60,6 @@ def layers_and_wiring(block: nn.Module) -> Iterator[tuple[str, nn.Module, bool]]
             yield from within(part, path) if is_wiring else ()
 
     return within(block, "")
-
-
-def check_nobody_watches(block: nn.Module) -> None:
-    for name, part in block.named_modules():
-        if name and _torch_private.may_have_hooks(part):
-            raise CannotChunkError(f"has a hook that would see only chunks (on {name})")
 
 
 def check_attention_is_unpatched(block: nn.Module) -> None:

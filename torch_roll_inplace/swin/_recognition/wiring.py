@@ -18,7 +18,7 @@ from .._chunking.run import Run, axes_of
 from .._recipe import CannotChunkError, Layers, MaskSource, Recipe, ShortDim
 from . import structure
 from .calls import Call
-from .probe import BATCH, Probe, random
+from .probe import BATCH, Probe
 
 _NARROW_CHANNELS = 4
 # Large enough to meet a clamp that guards half precision.
@@ -32,8 +32,8 @@ def find_recipe(block: nn.Module, stock_class: Any, call: Call, stored_mask_fits
     for channels, outputs in itertools.product((_NARROW_CHANNELS, call.channels), (None, 1, 2)):
         probe = Probe(block, stock_class, call, channels, outputs, stored_mask_fits)
         try:
-            return _checked_recipe(probe, random(BATCH, *call.sizes, channels))
-        except CannotChunkError:
+            return _checked_recipe(probe, probe.random(BATCH, *call.sizes, channels))
+        except (CannotChunkError, MemoryError, Warning):
             raise
         except Exception as error:
             failures.append(error)
@@ -91,7 +91,7 @@ def _large_case(probe: Probe, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _check_gradients(probe: Probe, chunked: Callable[[Tensor], Tensor], x: Tensor) -> None:
-    weights, results = random(*x.shape), []
+    weights, results = probe.random(*x.shape), []
     for function in (probe.own_forward, chunked):
         leaves = [x.clone().requires_grad_(), *probe.leaves]
         for leaf in leaves:
@@ -114,8 +114,8 @@ def _check_precision(probe: Probe, x: Tensor) -> None:
         steps.append(probe.steps_in_precision(x.to(dtype), autocast))
         if steps[-1] is None or steps[-1] != steps[0]:
             raise CannotChunkError(
-                "has a forward that sets the precision or the kernels of its layers, as autocast() "
-                "or a cast do. Put that inside the layer that it concerns"
+                "has a forward that sets the precision of its layers, as autocast() or a cast do. "
+                "Put that inside the layer that it concerns"
             )
 
 

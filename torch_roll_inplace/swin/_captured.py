@@ -1,0 +1,93 @@
+"""Converted blocks in exports, traces and fx graphs, which by default hold the stock code."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import fx
+
+from .. import _torch_private
+
+_REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one input shape"
+
+
+def keeps_chunks(block: Any) -> bool:
+    """Whether the export or trace that is running is to hold the ops of each chunk."""
+    if _torch_private.is_exporting_to_onnx():
+        say_it_holds_stock_code(block, "An ONNX model")
+    elif _torch_private.is_exporting() or _torch_private.is_tracing():
+        if block._chunk_when_captured:
+            return True
+        say_it_holds_stock_code(block, "An exported or traced model", _REMEDY)
+    return False
+
+
+def say_it_holds_stock_code(
+    block: Any, what: str, remedy: str = "Run the converted model itself to keep the saving"
+) -> None:
+    is_wanted = vars(block).get("_chunk_when_captured") is False
+    if not is_wanted and what not in block._reasons_given:
+        block._reasons_given.add(what)
+        warnings.warn(
+            f"{what} holds the stock code of each Swin block, and so saves no memory. {remedy}. "
+            "chunk_when_captured=False turns this warning off.",
+            stacklevel=2,
+        )
+
+
+def trace_symbolically(
+    block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any], tracer: Any
+) -> Any:
+    """Trace the stock code, since a feature extractor may be asked for any of its nodes.
+
+    torchvision removes dead code once it has chosen its outputs. A block that has none of those
+    within it then becomes one call of the module.
+    """
+    graph = tracer.graph
+    last = next(reversed(graph.nodes))
+    output = stock_class.forward(block, *args, **kwargs)
+    is_extracted = hasattr(tracer, "node_to_qualname") and block is not tracer.root
+    if not (is_extracted and isinstance(output, fx.Proxy)):
+        say_it_holds_stock_code(block, "An fx graph", "Make the blocks leaf modules of its tracer")
+        return output
+    nodes = list(graph.nodes)
+    inner, call = nodes[nodes.index(last) + 1 :], tracer.create_arg((tuple(args), kwargs))
+    traced = vars(graph).setdefault("_swin_blocks", [])
+    traced.append(_Traced(block, tracer.path_of_module(block), call, inner, output.node))
+    graph.eliminate_dead_code = functools.partial(_collapse_and_eliminate, graph, traced)
+    return output
+
+
+@dataclass
+class _Traced:
+    block: Any
+    path: str
+    call: tuple[Any, Any]
+    inner: list[fx.Node]
+    output: fx.Node
+
+
+def _collapse_and_eliminate(graph: Any, blocks: list[_Traced], *args: Any) -> Any:
+    del graph.eliminate_dead_code, graph._swin_blocks
+    constants = {}
+    for traced in reversed(blocks):  # a block's arguments may be an earlier one's output
+        within = set(traced.inner)
+        if not all(within.issuperset(node.users) for node in within - {traced.output}):
+            remedy = "That is only so for the blocks within which it has a return node"
+            say_it_holds_stock_code(traced.block, "A feature extractor", remedy)
+        elif vars(traced.block).get("_chunk_when_captured") is not False:
+            with graph.inserting_after(traced.inner[-1]):
+                call = graph.call_module(traced.path, *traced.call)
+            traced.output.replace_all_uses_with(call)
+            constants[call] = [node.target for node in traced.inner if node.op == "get_attr"]
+            for node in reversed(traced.inner):
+                graph.erase_node(node)
+    result = graph.eliminate_dead_code(*args)
+    # The tracer's own constants are part of an extractor's state_dict, so they stay.
+    for call in [node for node in graph.nodes if node in constants]:
+        with graph.inserting_before(call):
+            for name in (name for name in constants[call] if "." not in name):
+                graph.get_attr(name)
+    return result

@@ -1,0 +1,37 @@
+"""The settings under which forward ran, which backward must have again."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch.nn.attention import sdpa_kernel
+
+from ..._torch_private import attention_kernels
+
+
+class Conditions:
+    def __init__(self, device: torch.device) -> None:
+        self._device_type = device.type
+        self.autocast = self._autocast_now()
+        self._kernels = attention_kernels()
+
+    @contextlib.contextmanager
+    def restored(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if self.autocast or self._autocast_now():
+                # Autocast's cache would hold a cast of each weight for each of our aliases of it.
+                options = (self.autocast, self.autocast is not None, False)
+                stack.enter_context(torch.autocast(self._device_type, *options))
+            if self._kernels != attention_kernels():  # all threads share them
+                stack.enter_context(sdpa_kernel(self._kernels, set_priority=True))
+            yield
+
+    def _autocast_now(self) -> torch.dtype | None:
+        kind = self._device_type
+        return torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else None
+
+
+def is_capturing(device: torch.device) -> bool:
+    """Whether a CUDA graph, or its like, is recording this device's stream."""
+    ask = getattr(getattr(torch, device.type, None), "is_current_stream_capturing", None)
+    return ask is not None and bool(ask())

@@ -1,0 +1,166 @@
+"""A function of modules over all chunks: its forward pass, and a backward pass that repeats it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
+
+from ... import _torch_private
+from .._snapshot import tensor_slots
+from . import buffer
+from .conditions import Conditions
+from .geometry import Chunk, Tiling
+from .samples import sample_of
+
+# Takes the modules to use, then what a `ChunkFunction` takes.
+ModulesFunction = Callable[[Any, Tensor, Chunk], Tensor]
+Gradients = list[Tensor | None]  # of the input, and then of each tensor
+
+# A sum of many chunks' gradients would lose too much in these.
+NARROW = (torch.float16, torch.bfloat16)
+
+
+class UnlistedTensorError(RuntimeError):
+    """The function needs the gradient of a tensor that its modules do not hold."""
+
+
+class Job:
+    """All that it takes to repeat a forward pass, but for the values of its tensors."""
+
+    def __init__(
+        self, tiling: Tiling, function: ModulesFunction, modules: Any, conditions: Conditions
+    ) -> None:
+        """`modules` is a snapshot, in which the job replaces the tensors as it needs."""
+        self._tiling, self._conditions = tiling, conditions
+        self._function = functools.partial(function, modules)
+        slots = tensor_slots(modules)
+        by_id = {id(holder[key]): holder[key] for holder, key in slots}
+        places = {identity: place for place, identity in enumerate(by_id)}
+        self._slots = [(holder, key, places[id(holder[key])]) for holder, key in slots]
+        self.tensors: list[Tensor] = list(by_id.values())
+        self.sample: Tensor  # of the last chunk of the latest pass
+
+    def forward(self, input: Tensor, needs: Sequence[bool]) -> tuple[Tensor, set[int]]:
+        """Return the output, and which of `tensors` the ops would save for backward."""
+        leaves = self.bind(_leaves(self.tensors, needs))
+        # These stay alive, so no other storage has one of their ids.
+        storages, saved = list(map(_storage_of, leaves)), set[int]()
+
+        def note_saved(tensor: Tensor) -> None:
+            saved.add(id(_storage_of(tensor)))
+
+        def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
+            tokens = tokens.detach().requires_grad_()
+            result = self._on_chunk(tokens, chunk)
+            if chunk.number == 0 and not leaves_of(result) <= set(map(id, (tokens, *leaves))):
+                raise UnlistedTensorError(
+                    "a layer needs the gradient of a tensor that it does not hold"
+                )
+            return result.detach()
+
+        # In grad mode, so that the same kernels and random draws are used as in backward.
+        with torch.enable_grad(), saved_tensors_hooks(note_saved, lambda _: _):
+            output = buffer.map_in_one_buffer(input.detach(), self._tiling, on_chunk)
+        return output, {i for i, storage in enumerate(storages) if id(storage) in saved}
+
+    def backward(
+        self, grad: Tensor, input: Tensor, tensors: Sequence[Tensor], needs: Sequence[bool]
+    ) -> Gradients:
+        differentiable = torch.is_grad_enabled()
+        is_batched = _torch_private.is_legacy_batched(grad) or _torch_private.functorch_is_active()
+        with torch.enable_grad():
+            if differentiable or is_batched:
+                return self._backward_at_once(grad, input, tensors, needs, differentiable)
+            return self._backward_in_one_buffer(grad.detach(), input.detach(), tensors, needs)
+
+    def _backward_in_one_buffer(
+        self, grad: Tensor, input: Tensor, tensors: Sequence[Tensor], needs: Sequence[bool]
+    ) -> Gradients:
+        leaves = self.bind(_leaves(tensors, needs))
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        narrow = [leaf for leaf in wanted if self._sums_wider(leaf)]
+        sums: dict[int, Tensor] = {}
+
+        def on_chunk(output_grad: Tensor, chunk: Chunk) -> Tensor:
+            tokens = chunk.take_from_unshifted(input).requires_grad_()
+            self._on_chunk(tokens, chunk).backward(output_grad, inputs=[tokens, *wanted])
+            for leaf in narrow:
+                if (part := leaf.grad) is not None:
+                    key, leaf.grad = id(leaf), None
+                    sums[key] = sums[key].add_(part) if key in sums else part.float()
+            return torch.zeros_like(tokens) if tokens.grad is None else tokens.grad
+
+        grads: Gradients = [buffer.map_in_one_buffer(grad, self._tiling, on_chunk)]
+        for leaf in leaves:
+            grads.append(sums.pop(id(leaf)).to(leaf.dtype) if id(leaf) in sums else leaf.grad)
+            leaf.grad = None  # the job outlives this call, and autograd copies a shared gradient
+        return grads
+
+    def _backward_at_once(
+        self,
+        grad: Tensor,
+        input: Tensor,
+        tensors: Sequence[Tensor],
+        needs: Sequence[bool],
+        differentiable: bool,
+    ) -> Gradients:
+        """Hold the whole graph, as a second derivative needs."""
+        # Aliases, so that the hooks of the originals do not hear of this inner pass.
+        input, *tensors = aliases = [
+            t.view_as(t) if t.requires_grad and need else t.detach().requires_grad_(need)
+            for t, need in zip([input, *tensors], [True, *needs], strict=True)
+        ]
+        wide = [t.float() if self._sums_wider(t) else t for t in tensors]
+
+        def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
+            self.bind([w.to(t.dtype) for w, t in zip(wide, tensors, strict=True)])
+            return self._on_chunk(tokens, chunk)
+
+        output = buffer.map_for_autograd(input, self._tiling, on_chunk)
+        wanted = [t for t in aliases if t.requires_grad]
+        options = {"create_graph": differentiable, "allow_unused": True}
+        grads = iter(torch.autograd.grad(output, wanted, grad, **options))
+        return [next(grads) if t.requires_grad else None for t in aliases]
+
+    def _on_chunk(self, tokens: Tensor, chunk: Chunk) -> Tensor:
+        with self._conditions.restored():
+            result = self._function(tokens, chunk)
+        if chunk.number == self._tiling.count - 1:
+            self.sample = sample_of(result)
+        return result
+
+    def _sums_wider(self, tensor: Tensor) -> bool:
+        return tensor.requires_grad and tensor.dtype in NARROW and self._tiling.count > 1
+
+    def bind(self, tensors: list[Tensor]) -> list[Tensor]:
+        for holder, key, place in self._slots:
+            holder[key] = tensors[place]
+        return tensors
+
+
+def leaves_of(result: Tensor) -> set[int]:
+    """Return the ids of the tensors that a backward pass from `result` would give gradients."""
+    leaves, seen, stack = set(), set(), [result.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if sources := node.next_functions:
+                stack += [source for source, _ in sources]
+            elif hasattr(node, "variable"):
+                leaves.add(id(node.variable))
+    return leaves
+
+
+def _leaves(tensors: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:
+    return [t.detach().requires_grad_(need) for t, need in zip(tensors, needs, strict=True)]
+
+
+def _storage_of(tensor: Tensor) -> object:
+    try:
+        return tensor.untyped_storage()
+    except RuntimeError:  # it is sparse, and all such tensors count as saved if one is
+        return None

@@ -1,0 +1,132 @@
+"""The code that Dynamo traces in place of a block's forward.
+
+It must not look at a size, which would specialise the graph. So it only finds out whether the
+block can go in chunks at all. The operator makes the plan when it runs, and knows the sizes.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import _torch_private
+from .. import _block, _captured
+from .._chunking import draws
+from .._chunking.geometry import SMALLEST_CHUNK
+from .._chunking.run import draw_scales
+from .._recipe import CannotChunkError
+from .._recognition import calls
+from .._tags import block_of
+from . import operators, sites
+
+_is_known_true = _torch_private.find_is_known_true()
+_SIZE_ATTRIBUTES = tuple(calls.SIZE_ATTRIBUTES.values())
+_SIZE_SLOTS = ("SIZES", "HEIGHT", "WIDTH", "DEPTH")
+_REMEDY = "chunk_when_captured=True keeps the saving there, by breaking the graph"
+
+
+def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    is_wanted = block._chunk_when_captured or "_chunk_when_captured" not in block.__dict__
+    if is_wanted and (block._recompute or not torch.is_grad_enabled()):
+        given = [*enumerate(args), *kwargs.items()]
+        slots = _slots(block._tag.tensor, tuple([key for key, _ in given]))
+        if slots is not None:
+            output = _as_operator(block, given, slots)
+            if output is _block.uncompiled:
+                return torch.compiler.disable(output)(block, stock_class, args, kwargs)
+            if output is not None:
+                return output
+    return stock_class.forward(block, *args, **kwargs)
+
+
+def _as_operator(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) -> Any:
+    form, told, x, mask = _sorted(block, given, slots)
+    sizes = [
+        n for _, value in told for n in (value if isinstance(value, (tuple, list)) else [value])
+    ]
+    if type(x) is not Tensor or not all(isinstance(n, (int, torch.SymInt)) for n in sizes):
+        return _refused(block, "is compiled with a tensor subclass, or with sizes that are tensors")
+    is_inference = not (torch.is_grad_enabled() or block.training)
+    is_small = _is_known_true(x.numel() <= SMALLEST_CHUNK * x.shape[-1])
+    if is_inference and is_small and block._chunk_size is None:
+        return None
+
+    layout = tuple([(n, len(v) if isinstance(v, (tuple, list)) else None) for n, v in told])
+    site = _new_site(block._tag.tensor, form, layout, x.dtype, x.device)
+    if isinstance(site, str):
+        return _refused(block, site)
+    key, modules, drops, has_dropout, outputs = site
+    tensors = _tensors_if_unchanged(block, modules)
+    if tensors is None:
+        return _refused(block, "is changed by the compiled code that calls it")
+    drawn = draw_scales([(position, block.get_submodule(path)) for position, path in drops], x)
+    scaled = [position for position, scale in drawn.items() if scale is not None]
+    scales = [drawn[position] for position in scaled]
+    seed = draws.new_seed() if has_dropout else None
+    needs = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
+    trains = torch.is_grad_enabled() and (x.requires_grad or any(needs))
+    inputs = (x, tensors, scales, mask, seed, block._tag.tensor)
+    output, _ = operators.forward(*inputs, sizes, scaled, needs, trains, key)
+    return _block.as_returned(output, outputs)
+
+
+def _sorted(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) -> Any:
+    """Return the call without its changing values, and then its sizes, tokens and mask."""
+    form, x, mask = [], None, None
+    told = [(n, getattr(block, n)) for n in _SIZE_ATTRIBUTES if getattr(block, n, None) is not None]
+    for (key, value), slot in zip(given, slots, strict=True):
+        if value is None or isinstance(value, bool if slot else (int, float, str)):
+            form.append((key, "constant", value))
+        else:
+            form.append((key, "tensor" if isinstance(value, Tensor) else "other", None))
+            x, mask = value if slot == "TOKENS" else x, value if slot == "MASK" else mask
+            told += [(slot, value)] if slot in _SIZE_SLOTS else []
+    return tuple(form), told, x, mask
+
+
+def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] | None:
+    """Reading all this also has Dynamo guard it, and so compile again when it changes."""
+    modules, tensors = list(block.named_modules(remove_duplicate=False)), []
+    if [path for path, _ in modules] != [path for path, _, _ in described]:
+        return None
+    for (_, module), (_, settings, tensor_names) in zip(modules, described, strict=True):
+        for name, expected in settings:
+            value = getattr(module, name)
+            if (tuple(value) if isinstance(value, list) else value) != expected:
+                return None
+        tensors += [getattr(module, name) for name in tensor_names]
+    return tensors
+
+
+def _refused(block: Any, reason: str) -> Any:
+    if block._chunk_when_captured:
+        return _block.uncompiled
+    _say_why(block._tag.tensor, reason)
+    return None
+
+
+# Dynamo calls these as it traces, and does not look inside.
+@torch.compiler.assume_constant_result
+def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
+    block = block_of(tag)
+    if _torch_private.is_exporting():  # a site means nothing in another process
+        _captured.say_it_holds_stock_code(block, "A strict export", "Export with strict=False")
+        return None
+    slots = (calls.name_and_slot(block._stock_class.forward, key)[1] for key in keys)
+    return tuple(slot.name if slot else "" for slot in slots)
+
+
+@torch.compiler.assume_constant_result
+def _new_site(tag: Tensor, *call: Any) -> Any:
+    try:
+        return sites.Site(block_of(tag), *call).description()
+    except CannotChunkError as reason:
+        return str(reason)
+
+
+@torch.compiler.assume_constant_result
+def _say_why(tag: Tensor, reason: str) -> bool:
+    remedy = f". {_REMEDY}" if "compiled" in reason else ""
+    _block.say_why(block_of(tag), CannotChunkError(reason + remedy))
+    return True

@@ -1,0 +1,215 @@
+"""A block's forward and backward passes as two operators, which compilers cannot look into.
+
+A checkpoint would not do: a compiled backward recomputes all blocks before its first gradient.
+Both operators are pure. Their random draws come in as scales and a seed.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _block
+from .._chunking import buffer, draws, samples
+from .._chunking.conditions import is_capturing
+from .._chunking.geometry import Axis, Chunk, Tiling
+from .._chunking.job import Job, ModulesFunction
+from .._chunking.run import Run
+from .._plan import Request
+from .._recipe import CannotChunkError, Slot
+from .._snapshot import snapshot
+from .._tags import block_of
+from .sites import BY_KEY, Site
+
+
+@torch.library.custom_op("torch_roll_inplace_swin::forward", mutates_args=())
+def forward(
+    x: Tensor,
+    tensors: list[Tensor],
+    scales: list[Tensor],
+    mask: Tensor | None,
+    seed: Tensor | None,
+    tag: Tensor,
+    sizes: list[int],
+    scaled: list[int],
+    needs: list[bool],
+    trains: bool,
+    key: str,
+) -> tuple[Tensor, Tensor]:
+    """Return the output, and a sample with which backward can check what it recomputes."""
+    site = BY_KEY[key]
+    site.refresh(tag)
+    call = _Call(
+        site, x, tensors, dict(zip(scaled, scales, strict=True)), mask, seed, tag, sizes, trains
+    )
+    if trains:
+        with torch.inference_mode(False):  # which turns autograd on again within an operator
+            job = call.job()
+            output, _ = job.forward(call.tokens, call.in_order_of(job, needs))
+        return output.to(site.dtype).view(x.shape), job.sample.to(site.dtype)
+    with torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad():
+        with site.conditions.restored():
+            function = functools.partial(call.function, call.block)
+            output = buffer.map_in_one_buffer(call.tokens, call.tiling, function)
+        return output.to(site.dtype).view(x.shape), x.new_zeros(samples.SIZE, dtype=site.dtype)
+
+
+@forward.register_fake
+def _(x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
+    dtype = BY_KEY[args[-1]].dtype
+    return x.new_empty(x.shape, dtype=dtype), x.new_empty(samples.SIZE, dtype=dtype)
+
+
+def _gradients(
+    grad: Tensor,
+    sample: Tensor,
+    x: Tensor,
+    tensors: list[Tensor],
+    scales: list[Tensor],
+    mask: Tensor | None,
+    seed: Tensor | None,
+    tag: Tensor,
+    sizes: list[int],
+    scaled: list[int],
+    needs: list[bool],
+    key: str,
+) -> list[Tensor]:
+    """Return that of `x`, and then those that `needs` asks for."""
+    site, differentiable = BY_KEY[key], torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
+        by_position = dict(zip(scaled, scales, strict=True))
+        call = _Call(site, x, tensors, by_position, mask, seed, tag, sizes, True)
+        job = call.job()
+        grad = grad.reshape(call.tokens.shape)
+        x_grad, *found = job.backward(grad, call.tokens, job.tensors, call.in_order_of(job, needs))
+    assert x_grad is not None
+    # The compiler may give the sample's memory to another tensor before the pass ends.
+    samples.require_same(sample.clone(), job.sample.to(site.dtype))
+    by_id = dict(zip(map(id, job.tensors), found, strict=True))
+    grads = [(by_id.get(id(t)), t) for t in itertools.compress(call.tensors, needs)]
+    dense = (t.new_zeros(t.shape) if g is None else g for g, t in grads)
+    return list(_each_its_own([x_grad.to(x.dtype).reshape(x.shape), *dense]))
+
+
+def _each_its_own(tensors: list[Tensor]) -> Iterator[Tensor]:
+    """An operator's outputs must have the strides that it promised, and share no memory."""
+    seen = []
+    for tensor in tensors:
+        storage = tensor.untyped_storage()
+        is_own = storage.nbytes() == tensor.nbytes and not any(storage is s for s in seen)
+        seen.append(storage)
+        is_dense = is_own and tensor.is_contiguous()
+        yield tensor if is_dense else tensor.clone(memory_format=torch.contiguous_format)
+
+
+_backward = torch.library.custom_op(
+    "torch_roll_inplace_swin::backward", _gradients, mutates_args=()
+)
+
+
+@_backward.register_fake
+def _(grad: Tensor, sample: Tensor, x: Tensor, tensors: list[Tensor], *args: Any) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t in (x, *itertools.compress(tensors, args[-2]))]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    x, tensors, scales, mask, seed, tag, ctx.sizes, ctx.scaled, ctx.needs, _, ctx.key = inputs
+    ctx.mark_non_differentiable(output[1])
+    ctx.save_for_backward(output[1], x, mask, seed, tag, *tensors, *scales)
+
+
+def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
+    sample, x, mask, seed, tag, *rest = ctx.saved_tensors
+    tensors, scales = rest[: len(ctx.needs)], rest[len(ctx.needs) :]
+    # Only a backend that leaves the graph as it is can ask for a second derivative.
+    gradients = _gradients if torch.is_grad_enabled() else _backward
+    constants = (ctx.sizes, ctx.scaled, ctx.needs, ctx.key)
+    grads = iter(gradients(grad, sample, x, tensors, scales, mask, seed, tag, *constants))
+    x_grad, others = next(grads), [next(grads) if need else None for need in ctx.needs]
+    # An empty list of any type counts as a list of tensors.
+    lists = [None if numbers else [] for numbers in constants[:3]]
+    return x_grad, others, [None] * len(scales), None, None, None, *lists, None, None
+
+
+forward.register_autograd(_differentiate, setup_context=_save)
+
+
+class _Call:
+    """What a site does with one set of inputs: a function, and the chunks to run it on."""
+
+    def __init__(
+        self,
+        site: Site,
+        x: Tensor,
+        tensors: Sequence[Tensor],
+        scales: dict[int, Tensor],
+        mask: Tensor | None,
+        seed: Tensor | None,
+        tag: Tensor,
+        sizes: Sequence[int],
+        trains: bool,
+    ) -> None:
+        # Each is a distinct object, so that a shared weight gets each part of its gradient once.
+        self.tensors = [t.view_as(t) if torch.is_grad_enabled() else t.detach() for t in tensors]
+        self.block, self._values = site.call(tag, self.tensors, sizes)
+        self._values |= {Slot.TOKENS: x, Slot.MASK: mask}
+        self._site, self._scales, self._tag, self.tokens = site, scales, tag, x
+        if seed is not None and is_capturing(x.device):
+            raise RuntimeError("a compiled Swin block with dropout cannot run in a CUDA graph")
+        self._seed = None if seed is None else draws.read_seed(seed)
+        self.function: ModulesFunction
+        try:
+            request = site.arguments.call(lambda *a, **k: Request(self.block, a, k), self._values)
+            plan = request.plan(trains or request.survey.is_training)
+            drops = plan.recipe.layers.stochastic_depth(plan.recipe.layers.found_in(self.block))
+            if drops != site.drops or (plan.recipe.has_dropout and seed is None):
+                raise CannotChunkError("has other random layers than when it was compiled")
+        except CannotChunkError as reason:
+            _block.say_why(self.block, reason)
+            self.function = self._stock_code
+            self.tiling = Tiling(len(x), [Axis(n, n, 0, n) for n in x.shape[1:-1]], x.numel())
+        else:
+            self.tokens, self.tiling = x.reshape(len(x), *plan.call.sizes, -1), plan.tiling
+            shape = (-1, *[1] * (self.tokens.dim() - 1))
+            shaped = {p: scales[p].view(shape) if p in scales else None for p, _ in drops}
+            run = Run(plan.recipe, plan.mask(self.block, self._values), shaped, self._seed)
+            self.function = lambda block, *args: run(plan.recipe.layers.found_in(block), *args)
+
+    def job(self) -> Job:
+        return Job(self.tiling, self.function, self.block, self._site.conditions)
+
+    def in_order_of(self, job: Job, needs: Sequence[bool]) -> list[bool]:
+        wanted = set(map(id, itertools.compress(self.tensors, needs)))
+        return [id(tensor) in wanted for tensor in job.tensors]
+
+    def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
+        """For a size or a change that shows only now, with the draws that the graph has made."""
+        block, drops = snapshot(block), self._site.drops
+        for path in {path for _, path in drops}:
+            scales = [self._scales.get(position) for position, same in drops if same == path]
+            block.get_submodule(path).forward = _scaling_by(itertools.cycle(scales))
+        own_forward = functools.partial(block._stock_class.forward, block)
+        values = self._values | {Slot.TOKENS: tokens.clone()}
+        if torch.is_inference_mode_enabled():
+            output = self._site.arguments.call(own_forward, values)
+        else:
+            with (
+                draws.forbidden() if self._seed is None else draws.seeded(self._seed, tokens.device)
+            ):
+                output = self._site.arguments.call(own_forward, values)
+        original = block_of(self._tag)
+        for name in ("window_size", "shift_size"):  # a block may fit these to its input
+            if original is not None and name in vars(block):
+                vars(original)[name] = vars(block)[name]
+        return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]
+
+
+def _scaling_by(scales: Iterator[Tensor | None]) -> Callable[[Tensor], Tensor]:
+    def scale_samples(x: Tensor) -> Tensor:
+        scale = next(scales)
+        return x if scale is None else x * scale.view(-1, *[1] * (x.dim() - 1)).to(x.dtype)
+
+    return scale_samples
