@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from helpers import num_threads, run_python
-from hypothesis import given, settings
+from helpers import need_fork, need_library, num_threads, run_python
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import torch_roll_inplace as tri
+
+pytestmark = pytest.mark.usefixtures("way")
 
 DTYPES = [
     *("?", "u1", "<f4", ">f8", ">i2", "c16", "longdouble", "M8[ns]", "m8[s]", "S5", "U3", "V7"),
@@ -13,13 +15,16 @@ DTYPES = [
     np.dtype([("id", "u1"), ("flags", "u1", (7,)), ("value", "f8")], align=True),
 ]
 RECORD = np.dtype([("flag", "u1"), ("label", "u1"), ("value", "i4")], align=True)
-# Each with the bytes that its fields cover.
+OVER_AN_INT = np.dtype(("i4", {"names": ["low"], "formats": ["u1"], "itemsize": 4}))
+# Each with the bytes that hold its value.
 WITH_GAPS = {
     "padding": (RECORD, [0, 1, 4, 5, 6, 7]),
     "some fields": (RECORD[["flag", "value"]], [0, 4, 5, 6, 7]),
     "some packed fields": (np.dtype("i2,i2,i2")[["f2", "f0"]], [0, 1, 4, 5]),
     "nested": (np.dtype([("pair", RECORD[["label"]], (2,)), ("last", "u1")]), [1, 9, 16]),
     "union": (np.dtype({"names": ["a", "b"], "formats": ["i2", "u1"], "offsets": [1, 2]}), [1, 2]),
+    "fields over a number": (OVER_AN_INT, [0, 1, 2, 3]),
+    "that, nested": (np.dtype([("n", OVER_AN_INT), ("gap", "u1")])[["n"]], [0, 1, 2, 3]),
 }
 
 
@@ -123,21 +128,47 @@ def test_bad_dim():
     assert array.tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize(
-    ("shifts", "dims"),
-    [
-        (np.array([1, 2]), (0, 1)),
-        ((1, 2), range(2)),
-        (2, (0, 1)),
-        ((1, 2), 1),
-        (np.array(3), np.array([1])),
-    ],
-    ids=str,
-)
-def test_arguments_that_numpy_roll_takes(shifts, dims):
-    array = np.arange(20).reshape(4, 5)
-    expected = np.roll(array, shifts, dims)
-    np.testing.assert_array_equal(tri.roll_(array, shifts, dims), expected)
+def spellings(ints):
+    scalars = [int, np.int8, np.int64, np.array, bool]
+    sequences = [tuple, list, lambda values: np.array(values, int), lambda v: range(len(v))]
+    spell = lambda kinds, values: st.builds(lambda f, v: f(v), st.sampled_from(kinds), values)  # noqa: E731
+    return spell(scalars, ints) | spell(sequences, st.lists(ints, max_size=3))
+
+
+ARRAYS = st.lists(st.integers(0, 5), max_size=3).map(lambda shape: random_array(shape, "i4"))
+AXES = st.none() | spellings(st.integers(-3, 3))
+
+
+def assert_as_numpy(ours, theirs, array, *arguments):
+    """Where NumPy refuses, we may do more. A refusal of ours changes nothing."""
+    before = array.copy()
+    try:
+        expected = theirs(before, *arguments)
+    except (IndexError, TypeError, ValueError):
+        try:
+            ours(array, *arguments)
+        except (IndexError, RuntimeError, TypeError):
+            np.testing.assert_array_equal(array, before)
+    else:
+        np.testing.assert_array_equal(ours(array, *arguments), expected)
+
+
+@settings(max_examples=1500)
+@given(array=ARRAYS, shift=spellings(st.integers(-9, 9)), axis=AXES)
+@example(array=np.arange(6).reshape(2, 3), shift=1, axis=())
+def test_arguments_that_numpy_roll_takes(array, shift, axis):
+    def theirs(array, shift, axis):
+        is_one_for_each = axis is None and np.ndim(shift) == 1 and len(shift) == array.ndim > 0
+        return np.roll(array, shift, range(array.ndim) if is_one_for_each else axis)
+
+    assert_as_numpy(tri.roll_, theirs, array, shift, axis)
+
+
+@pytest.mark.parametrize("name", ["fftshift", "ifftshift"])
+@settings(max_examples=300)
+@given(array=ARRAYS, axes=AXES)
+def test_arguments_that_numpy_fftshift_takes(name, array, axes):
+    assert_as_numpy(getattr(tri, f"{name}_"), getattr(np.fft, name), array, axes)
 
 
 @settings(max_examples=200)
@@ -174,8 +205,9 @@ def test_bad_shifts_for_each_row(shifts, error, match):
     assert array.tolist() == [[0, 1, 2], [3, 4, 5]]
 
 
+@pytest.mark.slow
 def test_subclasses_without_a_mask():
-    units = pytest.importorskip("astropy.units")
+    units = need_library("astropy.units")
     records = np.rec.array([(1, True), (2, False)], dtype=[("id", "i4"), ("mask", "?")])
     for array in (np.arange(2.0) * units.m, records):
         expected = np.roll(array, 1)
@@ -198,6 +230,8 @@ def test_numpys_names_for_dims():
     array = np.arange(20).reshape(4, 5)
     for actual, expected in [
         (tri.roll_(array.copy(), 1, axis=1), np.roll(array, 1, axis=1)),
+        (tri.roll_(array.copy(), shift=2, axis=1), np.roll(array, shift=2, axis=1)),
+        (torch.tensor(array).roll_(shift=3), np.roll(array, shift=3)),
         (tri.fftshift_(array.copy(), axes=(1,)), np.fft.fftshift(array, axes=(1,))),
         (tri.ifftshift_(array.copy(), axis=1), np.fft.ifftshift(array, axes=1)),
         (tri.roll_each_(array.copy(), [2], axis=0), np.roll(array, 2, axis=0)),
@@ -206,6 +240,8 @@ def test_numpys_names_for_dims():
         np.testing.assert_array_equal(actual, expected)
     with pytest.raises(TypeError, match="exactly one of dims and axis"):
         tri.roll_(array, 1, 0, axis=1)
+    with pytest.raises(TypeError, match="exactly one of shifts and shift"):
+        tri.roll_(array, 1, shift=1)
     with pytest.raises(TypeError, match="exactly one of dim and axis"):
         tri.roll_each_(array, [1])
 
@@ -219,7 +255,9 @@ def test_array_that_is_large_enough_for_threads(threads):
     np.testing.assert_array_equal(array, expected)
 
 
+@pytest.mark.slow
 def test_forked_child_of_a_parent_that_has_used_threads():
+    need_fork()
     script = """if True:
         import multiprocessing, numpy as np, torch
 

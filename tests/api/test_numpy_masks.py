@@ -4,6 +4,7 @@ import gc
 
 import numpy as np
 import pytest
+from helpers import need_library, slow
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import _library
@@ -17,11 +18,11 @@ ROLLS = {
 VALUES, MASK = np.array([10.0, -999, 30, 40, 50]), np.array([0, 1, 0, 0, 0], bool)
 
 
-@pytest.fixture(params=["numpy", "astropy"])
+@pytest.fixture(params=["numpy", *slow("astropy")])
 def masked(request):
     if request.param == "numpy":
         return np.ma.array
-    return pytest.importorskip("astropy.utils.masked").Masked
+    return need_library("astropy.utils.masked").Masked
 
 
 def assert_holds(array, values):
@@ -113,3 +114,46 @@ def test_interrupt_once_the_data_has_moved(masked, error, monkeypatch):
     with pytest.raises(error):
         tri.roll_(array, 1)
     assert_holds(array, np.roll(VALUES, 1))
+
+
+@pytest.mark.parametrize("holds_the_mask", [False, True])
+def test_arrays_and_their_views_take_no_search_of_the_heap(masked, holds_the_mask, monkeypatch):
+    def young_objects(generation=None):
+        assert generation == 0
+        return objects(generation)
+
+    mask, objects = MASK.copy(), gc.get_objects
+    tri.roll_(masked(VALUES.copy(), mask=mask), 5)  # one search finds what is older than this
+    monkeypatch.setattr(gc, "get_objects", young_objects)
+    monkeypatch.setattr(gc, "get_referrers", None)
+    gc.disable()
+    try:
+        tri.roll_(masked(VALUES.copy(), mask=mask), 5)
+        for _ in range(3):
+            grid = masked(np.tile(VALUES, (3, 1)), mask=np.tile(MASK, (3, 1)))
+            mask = grid.mask if holds_the_mask else None
+            rows = [tri.roll_(row, shift) for shift, row in enumerate(grid)]
+            tri.roll_(grid, 1, 1)
+            assert_holds(grid, [np.roll(VALUES, shift + 1) for shift in range(3)])
+            assert_holds(rows[2], np.roll(VALUES, 3))
+    finally:
+        gc.enable()
+
+
+def freeze_and_thaw():
+    gc.freeze()
+    gc.unfreeze()
+
+
+AGEING = [lambda: None, lambda: gc.collect(0), lambda: gc.collect(1), freeze_and_thaw]
+
+
+@pytest.mark.parametrize("age", AGEING)
+def test_borrower_that_takes_the_place_of_another_reference(masked, age):
+    other = MASK.copy()
+    lender = masked(VALUES.copy(), mask=other)
+    tri.roll_(lender, 5)
+    other = masked(VALUES.copy(), mask=other)
+    age()
+    assert_holds(tri.roll_(lender, 1), np.roll(VALUES, 1))
+    assert_holds(other, VALUES)

@@ -5,6 +5,8 @@ from helpers import DTYPES, VIEWS, allocations, as_bytes, num_threads, random_bi
 
 import torch_roll_inplace as tri
 
+pytestmark = pytest.mark.usefixtures("way")
+
 # fmt: off
 PAPER_EXAMPLES = [
     ((5,), 2, [4, 5, 1, 2, 3]),
@@ -131,6 +133,7 @@ def test_many_dims(algorithm, device):
     assert torch.equal(x, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shifts", [(2**31 + 12345,), (40001, 60001)], ids=["flat", "2d"])
 def test_more_than_2_to_the_32_elements(shifts, algorithm, device):
     shape = (65537 * 65539,) if len(shifts) == 1 else (65537, 65539)

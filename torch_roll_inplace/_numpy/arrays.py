@@ -1,37 +1,54 @@
 """Checks an array, and shows its memory to the kernels."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
-from .. import _arguments, _library
+from .. import _arguments, _direct, _library
 from .._arguments import Ints
 from . import masks
 
 # NumPy users expect no threads, and on a busy machine one waits milliseconds for a core.
 _BYTES_PER_THREAD = 16 << 20
+_AxisError = getattr(np, "exceptions", np).AxisError  # an IndexError and a ValueError
 
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     _check(array)
-    shifts, dims = _parse_ints(shifts, "shifts"), () if dims is None else _parse_ints(dims, "dims")
-    if len(shifts) == 1 < len(dims):  # numpy.roll broadcasts the two
-        shifts = [*shifts] * len(dims)
-    elif len(dims) == 1 < len(shifts):
-        dims = [*dims] * len(shifts)
-    _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts, dims, reversal))
+    is_simple = type(array) is np.ndarray and array.dtype.names is None and not reversal
+    is_small = is_simple and 0 < array.nbytes < 2 * _BYTES_PER_THREAD
+    # For any other form, NumPy's rules and torch's can differ.
+    is_plain_call = type(shifts) is int and (dims is None or type(dims) is int)
+    if not (is_small and is_plain_call and _direct.roll_array(array, shifts, dims)):
+        _roll(array, *_as_pairs(array, _parse_ints(shifts, "shifts"), dims), reversal)
 
 
 def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
     _check(array)
-    dims = None if dim is None else _parse_ints(dim, "dim")
-    shifts, dims = _arguments.half_shifts(array.shape, dims, direction)
-    _on_each_part(
-        array, lambda part: _library.roll_array(_packed(part), shifts or [0], dims, False)
-    )
+    dims = range(array.ndim) if dim is None else _parse_axes(array, dim)
+    _roll(array, [direction * (array.shape[d] // 2) for d in dims], dims, False)
+
+
+def _as_pairs(array: np.ndarray, shifts: Ints, dims: Any) -> tuple[Ints, Ints]:
+    """Apply the rules of `numpy.roll`, but for one shift for each dimension."""
+    if dims is None:
+        is_one_for_each = len(shifts) == array.ndim
+        return (shifts, ()) if is_one_for_each else ([sum(shifts) % max(array.size, 1)], ())
+    dims = _parse_axes(array, dims)
+    if len(shifts) == 1:
+        return [*shifts] * len(dims), dims
+    if len(dims) not in (1, len(shifts)):
+        raise RuntimeError(
+            f"shifts and dimensions must align. shifts: {len(shifts)}, dims: {len(dims)}"
+        )
+    return shifts, dims if len(dims) > 1 else [*dims] * len(shifts)
+
+
+def _roll(array: np.ndarray, shifts: Ints, dims: Ints, reversal: bool) -> None:
+    shifts = shifts or [0]  # which moves nothing, but still refuses an array that overlaps itself
+    _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts, dims, reversal))
 
 
 def roll_each_(array: Any, shifts: Any, dim: int) -> None:
@@ -50,9 +67,19 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
 
 
 def _parse_ints(value: Any, name: str) -> Ints:
-    if type(value) is not int and isinstance(value, (range, np.ndarray)):
-        value = value.tolist() if isinstance(value, np.ndarray) else list(value)
-    return _arguments.parse_ints(value, name)
+    if isinstance(value, (np.ndarray, np.generic)):
+        value = value.tolist()
+    elif isinstance(value, range):
+        value = list(value)
+    return _arguments.parse_ints([value] if isinstance(value, bool) else value, name)
+
+
+def _parse_axes(array: np.ndarray, value: Any) -> Ints:
+    axes = _parse_ints(value, "dims")
+    for axis in axes:
+        if not -array.ndim <= axis < array.ndim:
+            raise _AxisError(f"Dimension out of range: the array has {array.ndim}, but got {axis}")
+    return [axis % array.ndim for axis in axes]
 
 
 def _on_each_part(array: np.ndarray, roll: Callable[[np.ndarray], None]) -> None:
@@ -80,24 +107,31 @@ def _packed(array: np.ndarray) -> tuple[int, ...]:
     return (array.ctypes.data, threads, *layout, len(fields), *fields)
 
 
-@functools.lru_cache(maxsize=64)
 def _fields(dtype: np.dtype) -> tuple[int, ...]:
     """Return the offset and width of each run of bytes that fields cover.
 
     A gap may be padding, or a field that ``records[["a", "c"]]`` has left out, so it stays.
     """
-    edges = np.flatnonzero(np.diff(_covered_bytes(dtype), prepend=False, append=False))
-    edges[1::2] -= edges[::2]
-    return tuple(edges.tolist())
+    runs: list[int] = []
+    for start, stop in sorted(_covered_ranges(dtype)):
+        if runs and start <= runs[-2] + runs[-1]:
+            runs[-1] = max(runs[-1], stop - runs[-2])
+        elif start < stop:
+            runs += (start, stop - start)
+    return tuple(runs)
 
 
-def _covered_bytes(dtype: np.dtype) -> np.ndarray:
-    if dtype.subdtype is not None:
-        return np.resize(_covered_bytes(dtype.base), dtype.itemsize)
-    covered = np.full(dtype.itemsize, dtype.fields is None)
-    for field, offset, *_ in (dtype.fields or {}).values():
-        covered[offset : offset + field.itemsize] |= _covered_bytes(field)
-    return covered
+def _covered_ranges(dtype: np.dtype) -> list[tuple[int, int]]:
+    item = dtype.base  # of which a subarray has several
+    if item.fields is None or not issubclass(item.type, np.void):  # fields over a number, too
+        return [(0, dtype.itemsize)]
+    fields = [(at, _covered_ranges(field)) for field, at, *_ in item.fields.values()]
+    return [
+        (first + at + start, first + at + stop)
+        for first in range(0, dtype.itemsize, item.itemsize or 1)
+        for at, ranges in fields
+        for start, stop in ranges
+    ]
 
 
 def _check(array: object) -> None:

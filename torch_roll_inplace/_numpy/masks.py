@@ -1,14 +1,13 @@
 """Keeps a masked array and its mask together, and other arrays that share that mask with theirs."""
 
-import gc
 import sys
-import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .. import _library
+from . import sharers
 
 _REFUSALS = (IndexError, MemoryError, RuntimeError, TypeError, ValueError)
 
@@ -58,14 +57,12 @@ def _is_of_known_kind(kind: type) -> bool:
 
 def _needs_own_mask(array: Any) -> bool:
     """Views of `array` must see its mask move. Arrays of other data that borrowed it must not."""
-    alone = types.SimpleNamespace(_mask=np.empty(1)[:])
-    is_exclusive = max(_reference_counts(array)) <= min(_reference_counts(alone))
-    mask = array._mask
+    others = sharers.others_on_the_mask_of(array, _is_of_known_kind)
+    mask, data = array._mask, _data_of(array)
     views, strangers = 0, 0
-    for other in () if is_exclusive else _all_masked_arrays():
-        theirs = vars(other).get("_mask")
-        if other is not array and isinstance(theirs, np.ndarray) and np.shares_memory(theirs, mask):
-            is_view = np.shares_memory(_data_of(other), _data_of(array))
+    for other in others:
+        if np.shares_memory(other._mask, mask):
+            is_view = np.shares_memory(_data_of(other), data)
             views, strangers = views + is_view, strangers + (not is_view)
     is_fixed = not mask.flags.writeable or _library.may_overlap_itself(
         mask.itemsize, mask.shape, mask.strides
@@ -76,25 +73,3 @@ def _needs_own_mask(array: Any) -> bool:
             "read-only or shared with other data. Give each array a mask of its own first."
         )
     return bool(strangers or is_fixed)
-
-
-def _all_masked_arrays() -> list[Any]:
-    """An array does not list who else uses its memory. This search takes some milliseconds."""
-    objects = gc.get_objects()
-    # This class is older than any masked array, so it is frozen if one of them is.
-    if gc.get_freeze_count() and not any(item is np.ma.MaskedArray for item in objects):
-        raise ValueError(
-            "cannot roll a masked array in place whose mask may be shared, because gc.freeze() "
-            "hides who shares it. Give it a mask of its own first."
-        )
-    kinds = set(filter(_is_of_known_kind, set(map(type, objects))))
-    return [item for item in objects if type(item) in kinds]
-
-
-def _reference_counts(owner: Any) -> list[int]:
-    """Count the references to a mask, and to each array that it is a view of."""
-    counts, link = [], owner._mask
-    while link is not None:
-        counts.append(sys.getrefcount(link))
-        link = getattr(link, "base", None)
-    return counts
