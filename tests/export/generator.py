@@ -2,7 +2,7 @@
 
 import linecache
 import random
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import torch
 
@@ -24,6 +24,8 @@ SHARED_LAYOUTS = {
 SIZES = [(5, 7), (6, 9)]  # a dynamic program runs at both
 # Seeds from here on also draw on rarer ops. Lower ones keep the programs that tests name.
 FIRST_RARE_SEED = 10000
+# And from here on, on ops that return several views, on scatters, and on small results.
+FIRST_SPLIT_SEED = 20000
 
 
 def rolled_each(x: torch.Tensor, shifts: torch.Tensor, dim: int) -> torch.Tensor:
@@ -42,6 +44,10 @@ class Line:
     @staticmethod
     def plain(text):
         return Line(text, text, text)
+
+    @staticmethod
+    def joined(lines):
+        return Line(*("; ".join(texts) for texts in zip(*map(astuple, lines), strict=True)))
 
 
 @dataclass
@@ -98,6 +104,10 @@ def generate(seed, *, gradients=None, only_rolls=False):
     if is_rare:
         makers += [_rare_view] * 3 + [_rare_new] * 3 + [_roll] * 3
         makers += [] if only_rolls else [_rare_write] * 3
+    forms = ["{}", "{}", "{} + 1", "{}.clone()"]
+    if seed >= FIRST_SPLIT_SEED:
+        makers += [_roll_several_views] * 7 + ([] if only_rolls else [_scatter] * 7)
+        forms += ["{}[0].clone()", "{}[0].clone()", "{}[-1:].clone()", "{}[0]"]
     length = rng.randint(2, 9)
     while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
         names = list(variables)
@@ -108,7 +118,7 @@ def generate(seed, *, gradients=None, only_rolls=False):
             program.lines.append(line)
             variables = result
     outputs = rng.choices(list(variables)[1:] + list(variables)[-1:], k=rng.randint(1, 3))
-    outputs = [rng.choice(["{}", "{}", "{} + 1", "{}.clone()"]).format(name) for name in outputs]
+    outputs = [rng.choice(forms).format(name) for name in outputs]
     program.lines.append(Line.plain(f"return {', '.join(outputs)},"))
     return program
 
@@ -205,6 +215,34 @@ def _rare_write(rng, t, value, other, new):
         *(f"{t}.sub_({t}.mean({d}, True))", f"{t}.copy_({t}.roll(1, {d}))", f"{t}[0] = {t}[1]"),
     ]
     return Line.plain(rng.choice(writes))
+
+
+def _scatter(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    two = f"{other}.narrow({d}, 0, 2)"
+    index = f"(torch.ones_like({two}, dtype=torch.long).cumsum({d}) - 1).flip({d})"
+    source = rng.choice([f"{two} * 2", f"{two}.clone()", f"{t}.narrow({d}, 1, 2).clone()"])
+    writes = [
+        *(f"{t}.scatter_({d}, {index}, {source})", f"{t}.scatter_({d}, {index}, 5)"),
+        f"{t}.scatter_add_({d}, {index} * 0, {source})",
+        f"{t}.scatter_reduce_({d}, {index}, {source}, 'amax', include_self={rng.random() < 0.5})",
+    ]
+    return Line.plain(rng.choice(writes))
+
+
+def _roll_several_views(rng, t, value, other, new):
+    d = rng.randrange(value.dim())
+    split = rng.choice(
+        [
+            *(f"chunk(2, {d})", f"chunk(3, {d - value.dim()})", f"split(2, {d})", f"unbind({d})"),
+            *(f"split([2, {t}.size({d}) - 2], {d})", f"tensor_split(2, {d})"),
+        ]
+    )
+    views = Line.plain(f"{new}, {new}_ = {t}.{split}[0], {t}.{split}[-1]")
+    if rng.random() < 0.6:
+        views = Line.plain(f"{new}, {new}_ = {t}.{split}[:2]")
+    rank = max(value.dim() - ("unbind" in split), 1)
+    return Line.joined([views, *(roll_line(rng, name, rank, "") for name in (new, f"{new}_"))])
 
 
 def _roll(rng, t, value, other, new):

@@ -4,7 +4,7 @@ import random
 from dataclasses import dataclass
 
 import torch
-from generator import Line, roll_line, rolled_each
+from generator import FIRST_SPLIT_SEED, Line, roll_line, rolled_each
 from torch import nn
 
 import torch_roll_inplace as tri
@@ -72,12 +72,12 @@ def generate(seed):
     mode = rng.choice(["inference", "inference", "freezing", "training"])
     memory_format = rng.choice([torch.contiguous_format, torch.channels_last])
     program = StatefulProgram(seed, buffers, mode, memory_format, [])
+    makers = [_compute, _compute, _hand_on, _hand_on, _roll, _roll_parts, _advance]
+    makers += [_roll_halves, _scatter, _evict] * (seed >= FIRST_SPLIT_SEED)
     values, length = ["x"], rng.randint(2, 7)
     while len(program.lines) < length or all(line.ours == line.twin for line in program.lines):
         new = f"v{len(values)}"
-        lines = rng.choice([_compute, _compute, _hand_on, _hand_on, _roll, _roll_parts, _advance])(
-            rng, program, values, new
-        )
+        lines = rng.choice(makers)(rng, program, values, new)
         with_new = [*values, new] if lines[0].ours.startswith(f"{new} =") else values
         if _runs(program, [*lines, Line.plain(f"return {', '.join(with_new)},")]):
             program.lines += lines
@@ -149,6 +149,29 @@ def _roll_parts(rng, program, values, new):
     t, rank = rng.choice([("self.queue", 4), ("self.last", 3), (new, 3)])
     update = f"{new} = {_operand(rng, program, values)} * 0.9" if t == new else f"{t}.mul_(0.9)"
     return [Line.plain(update), *(roll_line(rng, f"{t}[{i}]", rank, "") for i in range(2))]
+
+
+def _roll_halves(rng, program, values, new):
+    split = rng.choice(["chunk(2, 1)", "split(4, -1)", "tensor_split(2, 2)", "unbind(0)"])
+    rolls = (roll_line(rng, half, len(FRAME) - ("unbind" in split), "") for half in "pq")
+    return [Line.plain(f"p, q = {_state(rng, program)}.{split}"), *rolls]
+
+
+def _scatter(rng, program, values, new):
+    source = f"{_operand(rng, program, values)}[:, :1].detach() * 2"
+    index = "torch.ones_like(x[:, :1], dtype=torch.long)"
+    op = rng.choice(["scatter_", "scatter_add_"])
+    return [Line.plain(f"{_state(rng, program)}.{op}(1, {index}, {source})")]
+
+
+def _evict(rng, program, values, new):
+    t = "self.queue"
+    return [
+        Line.plain(f"{new} = {t}[0].clone()"),
+        Line(f"{t}.roll_(-1, 0)", f"{t}.copy_({t}.roll(-1, 0))", f"{t}.neg_()"),
+        Line.plain(f"{t}[-1] = {rng.choice(values)}.detach()"),
+        Line.plain(f"{new} = {rng.choice([new, f'{t}[0].clone()'])}"),
+    ]
 
 
 def _advance(rng, program, values, new):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import allocated_by, allocations
+from helpers import allocated_by, allocations, need_inductor, slow
 from programs import assert_same_steps, every_program, twin_of
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.utils.checkpoint import checkpoint
@@ -18,6 +18,7 @@ def _forget_compiled_code():
     torch.compiler.reset()
 
 
+@pytest.mark.slow
 @every_program
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 def test_programs_compile_once_for_all_sizes(program, mode):
@@ -68,6 +69,7 @@ def test_gradient_through_a_rolled_input(roll):
     torch.testing.assert_close(torch.autograd.grad(loss, x), torch.autograd.grad(expected, x))
 
 
+@pytest.mark.slow
 @both_spellings
 @pytest.mark.parametrize("compiled", [False, True])
 def test_activation_checkpointing(roll, compiled):
@@ -93,9 +95,10 @@ class KVCache(torch.nn.Module):
         return self.keys.sum(1) + values.sum(1)
 
 
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
-@pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.parametrize("mode", [torch.no_grad, *slow(torch.inference_mode)])
+@pytest.mark.parametrize("dynamic", [False, *slow(True)])
 def test_kv_cache_step_allocates_no_copy(mode, dynamic):
+    need_inductor()
     cache, key = KVCache(), torch.randn(2, 16)
     values = cache.keys.clone()
     expected = torch.cat([values[:, 2:], key[:, None], key[:, None]], 1)
@@ -141,6 +144,7 @@ def each_layer(cache, key):
     return torch.stack(sums)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "step", [returns_the_cache, returns_a_layer, writes_by_index, decays, each_layer]
 )
@@ -152,6 +156,34 @@ def test_other_steps_allocate_not_even_a_layer(step, dynamic):
     assert allocated_by(step, cache, key, dynamic=dynamic) < cache[0].nbytes / 4
 
 
+def halves(buffer, row):
+    for view in (*buffer.chunk(2, 1), *buffer.split([100, 156]), *buffer.tensor_split(2)):
+        view.roll_(1, 0)
+    for view in buffer.view(2, 128, -1).unbind():
+        view.roll_(1, 1)
+    return row + 1
+
+
+def returns_the_oldest(buffer, row):
+    buffer.roll_(-1, 0)
+    buffer[-1] = row
+    return buffer[0].clone()
+
+
+def scatters(buffer, row):
+    index = torch.arange(row.size(0))[None]
+    buffer.roll_(-1, 0).scatter_(0, index, row[None]).scatter_add_(0, index + 1, row[None])
+    return buffer.scatter_(0, index + 2, 1.0).sum(0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [halves, returns_the_oldest, scatters])
+@pytest.mark.parametrize("dynamic", [False, True])
+def test_everyday_steps_allocate_only_rows(step, dynamic):
+    buffer, row = torch.randn(256, 64), torch.randn(64)
+    assert allocated_by(step, buffer, row, dynamic=dynamic) <= 8 * row.nbytes
+
+
 INTERMEDIATES = {
     "pointwise": lambda x: (x * 2).roll_(1, 0).roll_(3, 1),
     "matmul": lambda x: (x @ x).view(8, -1, 64).roll_((1, 2), (0, 1)),
@@ -161,6 +193,7 @@ INTERMEDIATES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INTERMEDIATES)
 @pytest.mark.parametrize("dynamic", [False, True])
 def test_intermediate_is_not_copied(name, dynamic):

@@ -8,6 +8,8 @@ from torch.autograd import forward_ad
 import torch_roll_inplace as tri
 from torch_roll_inplace import _library
 
+pytestmark = pytest.mark.slow
+
 
 def numbers(n):
     return torch.arange(float(n))
@@ -185,5 +187,5 @@ def test_graphs_of_another_release_are_not_reused(monkeypatch):
 
     assert cache_hits() == 0
     assert cache_hits() > 0
-    monkeypatch.setattr(inductor, "_source_digest", lambda: "another release")
+    monkeypatch.setattr(inductor, "source_digest", lambda: "another release")
     assert cache_hits() == 0

@@ -12,6 +12,8 @@ from torch.fx.experimental.proxy_tensor import make_fx
 import torch_roll_inplace as tri
 from torch_roll_inplace._export.inductor import order, reinplace
 
+pytestmark = pytest.mark.slow
+
 OPS = torch.ops.torch_roll_inplace
 
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import allocations
+from helpers import allocations, need_library, slow
 from programs import TWINS, Function, Halves, Method, assert_same_steps, every_program, twin_of
 from torch.fx.experimental.proxy_tensor import make_fx
 
@@ -16,12 +16,13 @@ def exported(module, **options):
 
 
 @every_program
-@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("strict", [False, *slow(True)])
 def test_export_save_and_load(program, strict, tmp_path):
     torch.export.save(exported(program(), strict=strict), tmp_path / "program.pt2")
     assert_same_steps(torch.export.load(tmp_path / "program.pt2").module(), twin_of(program))
 
 
+@pytest.mark.slow
 @every_program
 def test_decomposed_program(program, tmp_path):
     torch.export.save(exported(program()).run_decompositions(), tmp_path / "program.pt2")
@@ -36,6 +37,7 @@ def test_make_fx_graph_is_differentiable(pre_dispatch):
     assert torch.equal(torch.autograd.grad(graph(x) @ weights, x)[0], 2 * weights.roll(-1))
 
 
+@pytest.mark.slow
 def test_aot_inductor_package(tmp_path):
     class Several(torch.nn.Module):
         """One package, because each takes a while to build."""
@@ -53,6 +55,7 @@ def test_aot_inductor_package(tmp_path):
     assert_same_steps(torch._inductor.aoti_load_package(path), Several(twin_of), gradients=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decompose", [False, True])
 def test_aot_inductor_rolls_a_buffer_in_place(decompose, tmp_path):
     class Cache(torch.nn.Module):
@@ -99,8 +102,9 @@ def test_fx_symbolic_trace():
     assert torch.equal(torch.fx.symbolic_trace(function)(x, shifts), expected)
 
 
+@pytest.mark.slow
 def test_fx_tools_that_drop_dead_code_need_the_result_used():
-    extraction = pytest.importorskip("torchvision.models.feature_extraction")
+    extraction = need_library("torchvision.models.feature_extraction")
 
     class Model(torch.nn.Module):
         def forward(self, x):

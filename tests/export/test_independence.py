@@ -13,6 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
 @pytest.mark.parametrize("roll", [tri.roll_, torch.ops.torch_roll_inplace.roll_])

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, need, need_tool, need_torchscript, run
+from helpers import ROOT, need, need_linux, need_tool, need_torchscript, run
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated")]
 NUMBERS = torch.arange(12.0).view(3, 4)
 
 
@@ -74,6 +74,7 @@ def stream_reference(calls):
 
 
 def build(target, folder):
+    need_linux("the example programs' linker flags")
     cmake, prefix = need_tool("cmake"), f"-DCMAKE_PREFIX_PATH={Path(torch.__file__).parent}"
     run(cmake, "-S", ROOT / "examples/libtorch", "-B", folder, prefix)
     run(cmake, "--build", folder, "--target", target)

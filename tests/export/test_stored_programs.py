@@ -33,6 +33,7 @@ def test_fixture_loads_and_runs(release, name):
     assert_runs(load(FIXTURES / release / name))
 
 
+@pytest.mark.slow
 @every_release
 def test_decomposed_fixture_compiles(release):
     assert_runs(torch.compile(load(FIXTURES / release / "decomposed.pt2")))

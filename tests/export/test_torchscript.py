@@ -35,6 +35,7 @@ def test_freeze(program, mode):
         assert_same_steps(frozen, twin_of(program), gradients=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [scripted, traced])
 def test_load_in_a_new_process(convert, tmp_path):
     module, x = convert(Method()), torch.randn(7, 6)

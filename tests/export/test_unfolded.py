@@ -44,11 +44,13 @@ def test_compiled(windows, mode):
         check(windows, compiled(backend="aot_eager"), gradients=mode is torch.enable_grad)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dynamic", [False, True])
 def test_inductor(dynamic):
     check("with gaps, of a view", compiled(dynamic=dynamic))
 
 
+@pytest.mark.slow
 def test_decomposed():
     check("patches", decomposed)
 

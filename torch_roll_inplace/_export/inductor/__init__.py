@@ -18,7 +18,7 @@ from .reinplace import reinplace_rolls
 def prepare() -> None:
     """Call this while a roll is being traced, which is before any cache is looked up."""
     if "torch._dynamo" in sys.modules:
-        _torch_private.extend_compile_cache_key(_key_of, _source_digest())
+        _torch_private.extend_compile_cache_key(_key_of, source_digest())
         _torch_private.extend_inductor(reinplace_rolls, IN_PLACE_ROLLS.values())
 
 
@@ -26,11 +26,11 @@ def _key_of(module: Module | None) -> str | None:
     """Graphs without a roll keep the key that they have in any other process."""
     code = (getattr(part, "code", "") for part in (() if module is None else module.modules()))
     has_roll = any("torch_roll_inplace" in text or ".roll_" in text for text in code)
-    return _source_digest() if has_roll else None
+    return source_digest() if has_roll else None
 
 
 @functools.cache
-def _source_digest() -> str:
+def source_digest() -> str:
     """The key of a compiled graph does not see Python kernels, so this stands in for them."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[2].rglob("*.py")):

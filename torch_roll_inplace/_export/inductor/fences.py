@@ -71,7 +71,7 @@ def hide_from_convolutions(buffer: Node) -> None:
 def _is_safe(write: Node, part: Place, is_same_loop: bool) -> bool:
     if write.target in nodes.IN_PLACE_ROLLS:
         return not any(op in _MAY_BE_COPIED for op, _, _ in part.steps)
-    return is_same_loop and write.target is not aten.index_put.default
+    return is_same_loop and write.target not in nodes.INDEXED_WRITES
 
 
 def _may_fuse(node: Node) -> bool:

@@ -29,8 +29,17 @@ VIEW_OF_SCATTER: dict[Any, Any] = {
     aten.diagonal_scatter.default: aten.diagonal.default,
 }
 SCATTERS = {*VIEW_OF_SCATTER, aten.as_strided_scatter.default}
+# Writes to the elements that a tensor of indices names, and their forms in place.
+INDEXED_WRITES: dict[Any, Any] = {
+    aten.index_put.default: aten.index_put_.default,
+    aten.scatter.src: aten.scatter_.src,
+    aten.scatter.value: aten.scatter_.value,
+    aten.scatter_add.default: aten.scatter_add_.default,
+    aten.scatter_reduce.two: aten.scatter_reduce_.two,
+}
+IN_PLACE = IN_PLACE_ROLLS | INDEXED_WRITES
 # Inductor may make these in place, in their first argument.
-UPDATES = {*SCATTERS, aten.index_put.default}
+UPDATES = {*SCATTERS, *INDEXED_WRITES}
 READS_NO_DATA = {aten.sym_size.int, aten.sym_numel.default}
 # "custom" holds the stream and the memory pool. The others say where in the source a node is from.
 _CONTEXT = ("custom", "stack_trace", "nn_module_stack", "source_fn_stack", "from_node")

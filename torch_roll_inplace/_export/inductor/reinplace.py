@@ -4,22 +4,22 @@ import contextlib
 
 from torch.fx import Graph, Node
 
-from ..._torch_private import is_alias_of_input
+from ..._torch_private import is_alias_of_input, is_no_alias
 from . import nodes
 from .chains import start_in_a_clone, start_in_the_input
 from .fences import fence, hide_from_convolutions, writes_that_need_a_fence
-from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
+from .nodes import IN_PLACE, IN_PLACE_ROLLS, aten, emit, fake, first_input
 from .order import Order
 from .private import roll_in_private_buffers
+from .splits import take_views_one_by_one
 from .updates import CannotReinplaceError, Place, Updates, find_updates
-
-_IN_PLACE = {**IN_PLACE_ROLLS, aten.index_put.default: aten.index_put_.default}
 
 
 def reinplace_rolls(graph: Graph) -> None:
     rolls = nodes.rolls(graph)
     if not rolls or not all(hasattr(fake(roll), "fake_mode") for roll in rolls):
         return
+    take_views_one_by_one(graph)
     rolled_from = {nodes.base_of(first_input(roll)) for roll in rolls}
     copies = graph.find_nodes(op="call_function", target=aten.copy_.default)
     write_backs = [node for node in copies if nodes.is_input(first_input(node))]
@@ -59,10 +59,12 @@ def _plan(buffer: Node, write_back: Node | None, order: Order) -> Updates:
         elif write is None or order.try_to_put(reader, before=write):
             continue
         at = max(write, source.next) if write else reader
-        if reader.op == "output":
+        if reader.op == "output" and not (is_no_alias(reader, source) and _is_dense(source)):
             snapshot = _copy_in_its_layout(source, at)
         else:
-            snapshot = emit(at, aten.clone.default, source, like=reader)
+            snapshot = emit(
+                at, aten.clone.default, source, like=source if reader.op == "output" else reader
+            )
         if write is not None and not order.try_to_put(snapshot, before=write):
             raise CannotReinplaceError
         first = reader.args[0]
@@ -84,6 +86,12 @@ def _may_return_a_view(updates: Updates, output: Node, source: Node) -> bool:
     )
 
 
+def _is_dense(node: Node) -> bool:
+    """Whether a clone has the same strides."""
+    with fake(node).fake_mode:
+        return nodes.known_equal(fake(node).stride(), aten.clone.default(fake(node)).stride())
+
+
 def _copy_in_its_layout(node: Node, at: Node) -> Node:
     """If this is an alias after all, AOTAutograd remakes it from this copy's offset and strides."""
     if node.target not in nodes.VIEWS:
@@ -101,11 +109,12 @@ def _update_in_place(updates: Updates) -> None:
 
     fenced = writes_that_need_a_fence(updates)
     for node, part in updates.writes:
-        op = _IN_PLACE.get(node.target, aten.copy_.default)
-        arguments = node.args[1:] if node.target in _IN_PLACE else node.args[1:2]
+        op = IN_PLACE.get(node.target, aten.copy_.default)
+        arguments = node.args[1:] if node.target in IN_PLACE else node.args[1:2]
         if node in fenced:
             arguments = fence(updates.buffer, node, arguments, updates.places)
-        emit(node, op, view_at(part, node), *arguments)
+        options = node.kwargs if node.target in IN_PLACE else {}
+        emit(node, op, view_at(part, node), *arguments, **options)
     # Inductor may copy a view to suit one of its users, so no two versions share a view node.
     for node, place in reversed(list(updates.places.items())[1:]):
         if node.users:

@@ -87,7 +87,7 @@ def _visit(updates: Updates, node: Node) -> None:
         return
     elif node.target is aten.copy.default:  # only the shape of its first argument matters
         read = nodes.other_inputs(node)
-    elif node.target in nodes.IN_PLACE_ROLLS or node.target is aten.index_put.default:
+    elif node.target in nodes.IN_PLACE:
         places[node] = _write(updates, node, place, place)
         read = nodes.other_inputs(node)
     elif node.target in nodes.VIEW_OF_SCATTER or node is updates.write_back:
