@@ -1,18 +1,25 @@
 """Finds CUDA toolkits, and compiles the kernels with one. Used by setup.py."""
 
 import importlib.metadata
+import itertools
 import os
 import re
+import shlex
 import shutil
 import subprocess
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import torch
 
 OLDEST_RELEASE = (11, 7)  # for __grid_constant__
 
 # The names that TORCH_CUDA_ARCH_LIST takes beside numbers.
 _GENERATIONS = {
+    "Kepler+Tesla": "3.7",
+    "Kepler": "3.5+PTX",
     "Maxwell+Tegra": "5.3",
     "Maxwell": "5.0 5.2+PTX",
     "Pascal": "6.0 6.1+PTX",
@@ -25,6 +32,7 @@ _GENERATIONS = {
     "Hopper": "9.0+PTX",
     "Blackwell+Tegra": "11.0",
     "Blackwell": "10.0 10.3 12.0 12.1+PTX",
+    "Rubin": "10.7+PTX",
 }
 
 
@@ -38,14 +46,10 @@ class Toolkit:
     nvcc: str
     is_named: bool
 
-    def compile(self, source: Path, output: Path, include: Path) -> None:
-        listed = os.environ.get("TORCH_CUDA_ARCH_LIST")
-        if listed:
-            architectures = listed_architectures(listed)
-        else:
-            offered = re.findall(r"compute_(\d+)", self._run("--list-gpu-arch"))
-            architectures = default_architectures(map(int, offered))
-        host = ["-ccbin", os.environ["CC"].split()[-1]] if os.environ.get("CC") else []
+    def compile(self, source: Path, output: Path, include: Path, is_strict: bool = False) -> None:
+        offered = list(map(int, re.findall(r"compute_(\d+)", self._run("--list-gpu-arch"))))
+        architectures = chosen_architectures(offered, is_strict)
+        host = _host_compiler()
         flags = ["-std=c++17", "-O3", "--threads=0", "-Xcompiler=-fPIC,-fvisibility=hidden"]
         output.parent.mkdir(parents=True, exist_ok=True)
         self._run(*host, *flags, *architectures, f"-I{include}", "-c", source, "-o", output)
@@ -103,17 +107,42 @@ def default_architectures(offered: Iterable[int]) -> list[str]:
     return [*(_flag(number, "sm") for number in oldest), _flag(ptx, "compute")]
 
 
-def listed_architectures(listed: str) -> list[str]:
+def chosen_architectures(offered: list[int], is_strict: bool) -> list[str]:
+    """Return as much of TORCH_CUDA_ARCH_LIST as this nvcc can build, or else the defaults."""
+    listed = os.environ.get("TORCH_CUDA_ARCH_LIST", "").strip()
+    flags, left_out = [], []
+    for entry in _entries(_visible_gpus() if listed == "native" else listed):
+        match = re.fullmatch(r"(\d+)\.(\d)([af]?)(\+PTX)*", entry)
+        if match and int(match[1] + match[2]) in offered:
+            kinds = ("sm", "compute") if match[4] else ("sm",)
+            flags += [_flag("".join(match.groups()[:3]), kind) for kind in kinds]
+        else:
+            left_out.append(entry)
+    if left_out:
+        problem = f"this nvcc cannot build {' '.join(left_out)} of TORCH_CUDA_ARCH_LIST"
+        if is_strict:
+            raise UnusableToolkitError(problem)
+        print(f"torch_roll_inplace: {problem}", file=sys.stderr)
+        flags += default_architectures(offered)[-1:] if flags else []  # PTX, for newer GPUs
+    return list(dict.fromkeys(flags)) or default_architectures(offered)
+
+
+def _entries(listed: str) -> list[str]:
     for name, numbers in _GENERATIONS.items():
         listed = listed.replace(name, numbers)
-    flags = []
-    for entry in listed.replace(";", " ").split():
-        match = re.fullmatch(r"(\d+)\.(\d[af]?)(\+PTX)*", entry)
-        if match is None:
-            raise UnusableToolkitError(f"TORCH_CUDA_ARCH_LIST has an unknown entry, {entry!r}")
-        kinds = ("sm", "compute") if match[3] else ("sm",)
-        flags += [_flag(match[1] + match[2], kind) for kind in kinds]
-    return list(dict.fromkeys(flags))
+    return re.findall(r"[^\s;,]+", listed)
+
+
+def _visible_gpus() -> str:
+    capabilities = map(torch.cuda.get_device_capability, range(torch.cuda.device_count()))
+    return " ".join(f"{major}.{minor}+PTX" for major, minor in sorted(set(capabilities)))
+
+
+def _host_compiler() -> list[str]:
+    """CC may have a wrapper such as ccache before the compiler, and flags after it."""
+    words = shlex.split(os.environ.get("CC", ""))
+    commands = list(itertools.takewhile(lambda word: not word.startswith("-"), words))
+    return ["-ccbin", commands[-1]] if commands else []
 
 
 def _flag(number: int | str, kind: str) -> str:

@@ -1,6 +1,9 @@
 """Builds the CPU library and, given a usable toolkit, the CUDA one. See docs/install.md."""
 
+import contextlib
 import os
+import re
+import shutil
 import sys
 import sysconfig
 from glob import glob
@@ -9,6 +12,7 @@ from typing import Any
 
 import torch
 from setuptools import setup
+from setuptools.errors import PlatformError
 from torch.utils.cpp_extension import BuildExtension, CppExtension
 
 ROOT = Path(__file__).resolve().parent
@@ -19,6 +23,26 @@ CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"
 if CUDA_SWITCH not in ("0", "1", "auto"):
     sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
 
+IS_WINDOWS = sys.platform == "win32"
+# MSVC would warn of each narrowing, and of standard functions such as getenv.
+FLAGS = (
+    ["/O2", "/wd4244", "/wd4267", "/wd4996"]
+    if IS_WINDOWS
+    else ["-O2", "-g0", "-fvisibility=hidden"]
+)
+HOW_TO_GET_A_COMPILER = {
+    "win32": 'Install "Build Tools for Visual Studio", 2022 or newer, with its workload "Desktop '
+    'development with C++": https://visualstudio.microsoft.com/visual-cpp-build-tools/',
+    "darwin": "Install Apple's with `xcode-select --install`.",
+}.get(sys.platform, "Install GCC or Clang, for example with `apt install g++`.")
+
+# torch refuses a developer prompt unless this is set. One for another target is of no use.
+if os.environ.pop("VSCMD_ARG_TGT_ARCH", None) == "x64":
+    os.environ["DISTUTILS_USE_SDK"] = "1"
+    os.environ["VSCMD_ARG_TGT_ARCH"] = "x64"
+
+why_no_cuda: list[str] = []  # pip hides what is printed, so the package keeps this
+
 
 def report(message: str, is_fatal_if_required: bool) -> None:
     if CUDA_SWITCH == "1" and is_fatal_if_required:
@@ -27,17 +51,22 @@ def report(message: str, is_fatal_if_required: bool) -> None:
 
 
 def give_up_on_cuda(reason: str) -> None:
+    why_no_cuda.insert(0, reason)
     report(reason if CUDA_SWITCH == "1" else f"building for the CPU only: {reason}", True)
 
 
 def pass_over(reason: object, is_named: bool) -> None:
+    lines = str(reason).strip().rpartition("` failed: ")[2].splitlines() or ["it says nothing"]
+    why_no_cuda.append(next((line for line in lines if re.search("error|fatal", line)), lines[0]))
     report(f"a CUDA toolkit is unusable: {reason}", is_named)
 
 
 def usable_toolkits() -> list[Toolkit]:
     toolkits: list[Toolkit] = []
     if CUDA_SWITCH == "0":
-        pass
+        why_no_cuda.append("TORCH_ROLL_INPLACE_CUDA was 0")
+    elif sys.platform != "linux":
+        give_up_on_cuda("the kernels can be built only on Linux")
     elif torch.version.hip is not None:
         give_up_on_cuda("this torch is for ROCm, which the kernels do not support")
     elif torch.version.cuda is None:
@@ -55,7 +84,7 @@ def library(name: str, *sources: str, macros: tuple[str, ...] = (), **options: A
         depends=glob("csrc/**/*.*h", recursive=True),
         include_dirs=[str(ROOT / "csrc")],
         define_macros=[("TORCH_TARGET_VERSION", "0x020a000000000000"), *((m, 1) for m in macros)],
-        extra_compile_args={"cxx": ["-O2", "-g0", "-fvisibility=hidden"]},
+        extra_compile_args={"cxx": FLAGS},
         py_limited_api=True,
         **options,
     )
@@ -69,6 +98,30 @@ class BuildWithOptionalCuda(BuildExtension):
         built = [Path(self.get_ext_fullpath(extension.name)) for extension in self.extensions]
         for stale in set(built[0].parent.glob("_C_cuda*.so")) - set(built):
             stale.unlink()
+        record = built[0].with_name("why_no_cuda.txt")
+        record.unlink(missing_ok=True)
+        if len(built) == 1:
+            record.write_text("; ".join(dict.fromkeys(why_no_cuda)), "utf-8")
+
+    def build_extensions(self) -> None:
+        self.find_compiler()
+        super().build_extensions()
+
+    def find_compiler(self) -> None:
+        if IS_WINDOWS:
+            with contextlib.suppress(PlatformError):
+                self.compiler.initialize()
+            command = getattr(self.compiler, "cc", None)
+        else:
+            command = self.compiler.compiler_cxx[0]
+        if not (command and shutil.which(command)):
+            sys.exit(f"torch_roll_inplace needs a C++ compiler. {HOW_TO_GET_A_COMPILER}")
+        if IS_WINDOWS:
+            # torch calls `cl` by name, which a plain prompt does not have on its path.
+            os.environ["PATH"] = os.pathsep.join([str(Path(command).parent), os.environ["PATH"]])
+
+    def get_export_symbols(self, extension: Any) -> list[str]:
+        return []  # these are libraries, not Python modules
 
     def build_extension(self, extension: Any) -> None:
         if extension is self.extensions[0]:
@@ -77,7 +130,9 @@ class BuildWithOptionalCuda(BuildExtension):
         kernels, torch_dirs = Path(self.build_temp, "roll.cu.o"), extension.library_dirs
         for toolkit in toolkits:
             try:
-                toolkit.compile(ROOT / "csrc/cuda/roll.cu", kernels, ROOT / "csrc")
+                toolkit.compile(
+                    ROOT / "csrc/cuda/roll.cu", kernels, ROOT / "csrc", CUDA_SWITCH == "1"
+                )
                 extension.extra_objects = [str(kernels)]
                 extension.library_dirs = [*torch_dirs, *toolkit.library_dirs()]
                 super().build_extension(extension)
@@ -91,13 +146,13 @@ class BuildWithOptionalCuda(BuildExtension):
 
 
 cpu_binding = ("binding/ops_cpu.cpp", "binding/plain_memory.cpp", "binding/schemas.cpp")
-libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=["pthread"])]
+libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=[] if IS_WINDOWS else ["pthread"])]
 if toolkits := usable_toolkits():
     # With a runtime of its own, the library does not care which CUDA torch was built for.
     links = ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
     libraries += [library("_C_cuda", "binding/ops_cuda.cpp", macros=("USE_CUDA",), libraries=links)]
 
-# The libraries use no Python API at all, but free-threaded Python refuses the abi3 tag.
+# The libraries link no Python at all, but free-threaded Python refuses the abi3 tag.
 is_free_threaded = sysconfig.get_config_var("Py_GIL_DISABLED")
 setup(
     ext_modules=libraries,

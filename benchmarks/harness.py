@@ -118,7 +118,10 @@ def same_bits(a: Tensor, b: Tensor) -> bool:
 
 
 def extra_memory(call: Call, device: str = "cpu") -> int:
-    return _memory.extra_bytes(call, device)
+    extra = _memory.extra_bytes(call, device)
+    if extra is None:
+        sys.exit("this benchmark needs Linux, to measure memory")
+    return extra
 
 
 def tensor_peak(call: Call) -> int:
@@ -157,7 +160,8 @@ def report(options: argparse.Namespace, rows: Sequence[Row], columns: Sequence[s
 def describe_machine(device: str) -> str:
     if device == "cuda":
         return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
-    models = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    about = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", about.read_text() if about.exists() else "")
     return (
         f"{models[0] if models else platform.machine()}, {_library.VECTOR_PATH}, "
         f"{_cache_bytes() >> 20} MiB of cache, "

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import harness
 import numpy as np
 
-from torch_roll_inplace import _memory, roll_
+from torch_roll_inplace import _system, roll_
 
 COLUMNS = 1 << 15
 SHIFTS = (1237, COLUMNS // 2 + 1)
@@ -34,11 +34,11 @@ def main() -> None:
         # The kernel keeps no high-water mark of anonymous memory alone, so it is sampled.
         with ThreadPoolExecutor(1) as pool:
             pool.submit(roll_, np.zeros(1 << 20), 1).result()  # starts the threads
-            before = peak = _memory.status_bytes("RssAnon")
+            before = peak = _system.status_bytes("RssAnon") or 0
             begin = time.perf_counter()
             rolling = pool.submit(roll_, grid, SHIFTS, (0, 1))
             while not rolling.done():
-                peak = max(peak, _memory.status_bytes("RssAnon"))
+                peak = max(peak, _system.status_bytes("RssAnon") or 0)
                 time.sleep(0.01)
             rolled = time.perf_counter()
             rolling.result()

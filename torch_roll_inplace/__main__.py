@@ -28,11 +28,9 @@ def show_cost() -> None:
 
 def _show_row(name: str, roll: Callable[[], object]) -> None:
     seconds = min(timeit.repeat(roll, number=1, repeat=3))
-    try:
-        memory = f"{_memory.peak_growth(roll) / 2**20:6.1f} MiB of extra memory"
-    except OSError:
-        memory = "(this system does not report peak memory)"
-    print(f"  {name:<11}{seconds * 1e3:7.1f} ms  {memory}")
+    extra = _memory.extra_bytes(roll, "cpu")
+    memory = "" if extra is None else f"  {extra / 2**20:6.1f} MiB of extra memory"
+    print(f"  {name:<11}{seconds * 1e3:7.1f} ms{memory}")
 
 
 def show_build() -> None:

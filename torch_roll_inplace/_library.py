@@ -3,7 +3,6 @@
 import builtins
 import ctypes
 import functools
-import os
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +10,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 import torch
+
+from . import _system
 
 _PACKAGE = Path(__file__).resolve().parent
 _HOW_TO_BUILD = (
@@ -25,15 +26,17 @@ _HOW_TO_REBUILD = (
 )
 
 
-def _find(pattern: str) -> list[Path]:
+def _find(name: str) -> list[Path]:
     """Return libraries, oldest first. Their suffix depends on the Python that built them."""
-    return sorted(_PACKAGE.glob(pattern), key=lambda path: path.stat().st_mtime)
+    return sorted(
+        _PACKAGE.glob(f"{name}.*{_system.LIBRARY_SUFFIX}"), key=lambda path: path.stat().st_mtime
+    )
 
 
 @functools.cache
 def library_path() -> str:
     """Return the path of the CPU shared library, for libtorch programs to load."""
-    found = _find("_C.*so")
+    found = _find("_C")
     if not found:
         raise ImportError(f"The native library is missing from {_PACKAGE}. {_HOW_TO_BUILD}")
     return str(found[-1])
@@ -42,13 +45,12 @@ def library_path() -> str:
 def _load_cpu() -> ctypes.CDLL:
     path = library_path()
     if hasattr(torch.ops.torch_roll_inplace, "roll_"):
-        try:
-            return ctypes.CDLL(path, os.RTLD_NOLOAD)
-        except OSError:
-            raise ImportError(
-                f"Another copy of torch_roll_inplace is already loaded, so the one in {_PACKAGE} "
-                "cannot be: a process can define its operators only once. Import just one copy."
-            ) from None
+        if library := _system.already_loaded(path):
+            return library
+        raise ImportError(
+            f"Another copy of torch_roll_inplace is already loaded, so the one in {_PACKAGE} "
+            "cannot be: a process can define its operators only once. Import just one copy."
+        )
     try:
         torch.ops.load_library(path)
     except OSError as error:
@@ -61,11 +63,13 @@ def _load_cpu() -> ctypes.CDLL:
 
 def _load_cuda() -> ctypes.CDLL | str:
     """Load the CUDA library, or return the reason why not."""
-    found = _find("_C_cuda.*so")
+    found = _find("_C_cuda")
     if torch.version.hip is not None:
         return "this torch is for ROCm, and the package has no kernels for AMD GPUs"
     if not found:
-        return "the package was built without CUDA"
+        record = _PACKAGE / "why_no_cuda.txt"  # setup.py writes it
+        cause = f" ({record.read_text('utf-8')})" if record.exists() else ""
+        return f"the package was built without CUDA{cause}"
     if torch.version.cuda is None:
         return "this torch has no CUDA"
     try:
@@ -91,11 +95,12 @@ _roll_array_lines = _function("roll_array_lines", ctypes.c_char_p)
 
 _cuda = _load_cuda()
 WHY_NO_CUDA = _cuda if isinstance(_cuda, str) else None
+BY_DEVICE_TYPE = {"cpu": _native} if isinstance(_cuda, str) else {"cpu": _native, "cuda": _cuda}
+_reasons: dict[torch.device, str | None] = {}
 VECTOR_PATH: str = _function("vector_path", ctypes.c_char_p)().decode()
 OWNS_ATEN_ROLL: bool = _function("owns_tensor_method", ctypes.c_bool)()
 
 
-@functools.cache
 def has_kernels(device: torch.device) -> bool:
     return device.type == "cpu" or (device.type == "cuda" and _why_no_code(device) is None)
 
@@ -104,7 +109,7 @@ def why_no_kernels(device: torch.device) -> str:
     """Return the cause and the remedy, for a device that `has_kernels` denies."""
     if device.type != "cuda":
         return "it has kernels for CPU and CUDA only. Use torch.roll to avoid this warning."
-    if torch.version.hip is not None:
+    if torch.version.hip is not None or not _system.CAN_BUILD_CUDA:
         return f"{WHY_NO_CUDA}. No reinstall changes that. Use torch.roll to avoid this warning."
     if WHY_NO_CUDA:
         return f"{WHY_NO_CUDA}. To get the kernels, {_HOW_TO_REBUILD}"
@@ -119,11 +124,20 @@ def why_no_kernels(device: torch.device) -> str:
 def _why_no_code(device: torch.device) -> str | None:
     if isinstance(_cuda, str):
         return _cuda
-    if not torch.cuda.is_available():  # the tensor is fake
-        return None
-    with torch.cuda.device(device):
-        reason = _cuda.torch_roll_inplace_why_no_code(torch.cuda.current_device())
-    return reason and str(reason.decode())
+    if device not in _reasons and torch.cuda.is_available():  # or else the tensor is fake
+        with torch.cuda.device(device):
+            reason = _cuda.torch_roll_inplace_why_no_code(torch.cuda.current_device())
+        if reason != b"":  # which is an error that may pass
+            _reasons[device] = reason and reason.decode()
+    return _reasons.get(device)
+
+
+def pass_on(error: BaseException) -> None:
+    """Tell the native kernel that has called Python why that call is about to fail."""
+    if not isinstance(_cuda, str):
+        interrupt = isinstance(error, KeyboardInterrupt) and ctypes.pythonapi.PyErr_SetInterrupt
+        message = "\n".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
+        _cuda.torch_roll_inplace_pass_on(message.encode(), interrupt or None)
 
 
 def may_overlap_itself(width: int, sizes: Sequence[int], byte_strides: Sequence[int]) -> bool:

@@ -1,34 +1,16 @@
-"""Measures resident memory, for the demo and the benchmarks. Linux only."""
+"""Measures memory, for the demonstration and the benchmarks."""
 
-import contextlib
-import ctypes
-import re
 from collections.abc import Callable
-from pathlib import Path
 
 import torch
 
-
-def status_bytes(field: str) -> int:
-    """Return one of the sizes in /proc/self/status, such as VmRSS."""
-    (kibibytes,) = re.findall(rf"^{field}:\s*(\d+)", Path("/proc/self/status").read_text(), re.M)
-    return int(kibibytes) * 1024
+from . import _system
 
 
-def peak_growth(function: Callable[[], object]) -> int:
-    """Call `function` and return how far resident memory rose above its level at the start."""
-    with contextlib.suppress(AttributeError):  # only glibc has it
-        ctypes.CDLL(None).malloc_trim(0)  # or freed memory could be reused unnoticed
-    Path("/proc/self/clear_refs").write_text("5")  # resets the high-water mark
-    before = status_bytes("VmRSS")
-    function()
-    return max(status_bytes("VmHWM") - before, 0)
-
-
-def extra_bytes(function: Callable[[], object], device: torch.device | str) -> int:
-    """The same on any device."""
+def extra_bytes(function: Callable[[], object], device: torch.device | str) -> int | None:
+    """Call `function` and return how far memory rose, or None if this system does not say."""
     if torch.device(device).type == "cpu":
-        return peak_growth(function)
+        return _system.peak_growth(function)
     torch.cuda.reset_peak_memory_stats(device)
     before = torch.cuda.memory_allocated(device)
     function()

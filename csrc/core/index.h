@@ -3,11 +3,7 @@
 
 #include <cstdint>
 
-#ifdef __CUDACC__
-#define ROLL_HOST_DEVICE __host__ __device__
-#else
-#define ROLL_HOST_DEVICE
-#endif
+#include "core/compiler.h"
 
 namespace torch_roll_inplace {
 
@@ -31,7 +27,7 @@ ROLL_HOST_DEVICE Index negate_mod(Index shift, Index size) {
 
 // (a * b) mod size without overflow, for a, b >= 0.
 inline int64_t mul_mod(int64_t a, int64_t b, int64_t size) {
-  return static_cast<int64_t>(static_cast<__int128_t>(a) * b % size);
+  return static_cast<int64_t>(product_mod(a, b, size));
 }
 
 // Where index `i` goes when [0, cut) and [cut, size) are each reversed. A roll

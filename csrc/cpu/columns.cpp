@@ -213,7 +213,7 @@ class PanelRoller {
       empty[c] = scratch_ + (c * layout.slots + emptied_[c]) * kWidth;
     }
     const auto for_each_column = [&](int64_t count, const auto& move) {
-#pragma GCC unroll 4
+      ROLL_UNROLL_BY(4)
       for (int64_t c = 0; c < count; ++c) {
         move(c, c * layout.column_stride);
       }

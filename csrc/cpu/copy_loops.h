@@ -43,7 +43,7 @@ ROLL_INLINE void copy_rows(RowPairs rows, int64_t bytes) {
     }
   }
   if (bytes == kChunk) {
-#pragma GCC unroll 4
+    ROLL_UNROLL_BY(4)
     for (int64_t i = 0; i < rows.count; ++i) {
       char* to = rows.to + i * rows.to_step;
       prefetch(to, rows.ahead);
@@ -107,11 +107,10 @@ ROLL_INLINE void blend_block(
   for (int64_t i = 0; i < WrapMask::kBlock; i += kCacheLine) {
     prefetch(to + i, ahead);
   }
-#pragma GCC unroll 8
+  ROLL_UNROLL_BY(8)
   for (int64_t i = 0; i < WrapMask::kBlock; i += kVector) {
     Chunk<kVector> result(kept + i);
-    const Chunk<kVector> wrapped(kept + row + i);
-    result.bits ^= (result.bits ^ wrapped.bits) & Chunk<kVector>(mask + i).bits;
+    result.blend(Chunk<kVector>(kept + row + i), Chunk<kVector>(mask + i));
     result.store(to + i);
   }
 }
@@ -176,9 +175,7 @@ ROLL_INLINE void copy_each_rolled(
       const int64_t i = next < last ? next : last;
       prefetch(to + i, rows.ahead);
       Chunk<kChunk> result(kept + i);
-      const Chunk<kChunk> wrapped(kept + bytes + i);
-      result.bits ^=
-          (result.bits ^ wrapped.bits) & Chunk<kChunk>(mask + i).bits;
+      result.blend(Chunk<kChunk>(kept + bytes + i), Chunk<kChunk>(mask + i));
       result.store(to + i);
     }
   }

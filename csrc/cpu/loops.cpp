@@ -18,18 +18,25 @@ constexpr Loops kPortable = {
     copy_each_rolled<16>,
     swap_plain<16>,
     swap_reversed<16>,
-#ifdef __x86_64__
+#ifdef ROLL_X86
     nullptr
 #else
     shuffle_rows
 #endif
 };
 
-#ifdef __x86_64__
+#ifdef ROLL_X86
+struct LeavingAvx2 {
+  ROLL_INLINE ~LeavingAvx2() {
+    leave_avx2();
+  }
+};
+
 // The loops are always inlined, so they take on this wrapper's target.
 template <auto kLoop, typename... Args>
-[[gnu::target("avx2")]] std::invoke_result_t<decltype(kLoop), Args...>
-with_avx2(Args... args) {
+ROLL_TARGET_AVX2 std::invoke_result_t<decltype(kLoop), Args...> with_avx2(
+    Args... args) {
+  [[maybe_unused]] const LeavingAvx2 afterwards{};
   return kLoop(args...);
 }
 
@@ -44,11 +51,11 @@ constexpr Loops kAvx2 = {
 #endif
 
 const Loops& choose_loops() {
-#ifdef __x86_64__
+#ifdef ROLL_X86
   const char* capability = std::getenv("ATEN_CPU_CAPABILITY");
   const bool portable_only =
       capability != nullptr && std::string_view(capability) == "default";
-  if (!portable_only && __builtin_cpu_supports("avx2")) {
+  if (!portable_only && has_avx2()) {
     return kAvx2;
   }
 #endif

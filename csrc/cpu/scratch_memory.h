@@ -16,7 +16,7 @@ class ScratchMemory {
 
   char* get() const {
     const auto address = reinterpret_cast<uintptr_t>(memory_.get());
-    return memory_.get() + -address % kCacheLine;
+    return memory_.get() + (0 - address) % kCacheLine;
   }
 
  private:

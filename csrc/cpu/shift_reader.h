@@ -31,8 +31,7 @@ class ShiftReader {
   uint64_t nearly_reduced(uint64_t stored) const {
     const uint64_t value = stored ^ bias_;
     // This quotient is at most one too small.
-    const auto quotient =
-        static_cast<uint64_t>(__uint128_t{value} * reciprocal_ >> 64);
+    const uint64_t quotient = high_product(value, reciprocal_);
     return reduce(value - quotient * size_) + without_bias_;
   }
 

@@ -49,7 +49,7 @@ ROLL_INLINE void swap_rows(RowPairs rows, int64_t bytes) {
     }
   }
   if (bytes == kChunk) {
-#pragma GCC unroll 4
+    ROLL_UNROLL_BY(4)
     for (int64_t i = 0; i < rows.count; ++i) {
       char* a = rows.to + i * rows.to_step;
       Pair(a, rows.from + i * rows.from_step, kChunk, 0).store();
@@ -98,30 +98,22 @@ ROLL_INLINE void swap_reversed(
 // bytes, and returns how many rows it did: all but the last few.
 ROLL_INLINE int64_t
 shuffle_rows(char* data, int64_t rows, const RowShuffle& shuffle) {
-  using Bytes = VectorOf<uint8_t, RowShuffle::kBytes>::type;
+  using Bytes = Chunk<RowShuffle::kBytes>;
   const int64_t at_once = RowShuffle::kBytes / shuffle.row;
   const int64_t step = at_once * shuffle.row;
   const int64_t steps = (rows * shuffle.row - RowShuffle::kBytes) / step;
   if (steps <= 0) {
     return 0;
   }
-  Bytes sources;
-  Bytes next;
-  std::memcpy(&sources, shuffle.sources.data(), sizeof(Bytes));
-  std::memcpy(&next, data, sizeof(Bytes));
+  const Bytes sources(shuffle.sources.data());
+  Bytes next(data);
   for (int64_t i = 0; i < steps; ++i, data += step) {
-    Bytes shuffled;
-#ifdef __clang__
-    for (int b = 0; b < RowShuffle::kBytes; ++b) {
-      shuffled[b] = next[sources[b]];
-    }
-#else
-    shuffled = __builtin_shuffle(next, sources);
-#endif
+    Bytes shuffled = next;
+    shuffled.shuffle(sources);
     // Loaded first, because a load that overlaps a store has to wait for it.
-    std::memcpy(&next, data + step, sizeof(Bytes));
+    next.load(data + step);
     prefetch(data, kShuffleAhead);
-    std::memcpy(data, &shuffled, sizeof(Bytes));
+    shuffled.store(data);
   }
   return steps * at_once;
 }

@@ -8,6 +8,8 @@ import pytest
 import torch
 from helpers import ROOT, need, run_python
 
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="CUDA is built on Linux only")
+
 spec = importlib.util.spec_from_file_location("cuda_toolkit", ROOT / "cuda_toolkit.py")
 cuda_toolkit = sys.modules["cuda_toolkit"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(cuda_toolkit)
@@ -84,6 +86,7 @@ def test_unusable_toolkits_give_way(found, tmp_path, monkeypatch):
     assert "is CUDA 11.5" in reasons[1][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("switch", "succeeds"), [("auto", True), ("1", False)])
 def test_named_toolkit_that_is_unusable(switch, succeeds, tmp_path):
     need(torch.version.cuda is not None, "a CUDA build of torch")
@@ -110,10 +113,51 @@ def test_default_architectures(offered, expected):
 
 
 @pytest.mark.parametrize(
-    "listed", ["8.0", "7.5;8.6+PTX", "8.7 9.0a 12.0+PTX", "Turing;Ampere", "Ada"]
+    "listed",
+    [
+        *("8.0", "7.5;8.6+PTX", "8.7 9.0a 12.0+PTX", "Turing;Ampere", "Ada", "Hopper", "Blackwell"),
+        *("Maxwell", "Maxwell+Tegra", "Pascal", "Volta", "Volta+Tegra", "Ampere+Tegra"),
+    ],
 )
 def test_listed_architectures_mean_what_they_do_to_torch(listed, monkeypatch):
     from torch.utils.cpp_extension import _get_cuda_arch_flags
 
     monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", listed)
-    assert set(cuda_toolkit.listed_architectures(listed)) == set(_get_cuda_arch_flags())
+    chosen = cuda_toolkit.chosen_architectures(list(range(50, 130)), is_strict=True)
+    assert set(chosen) == set(_get_cuda_arch_flags())
+
+
+CUDA_13 = [75, 80, 86, 87, 89, 90, 100, 120]
+DEFAULTS = "sm_75 sm_80 sm_90 sm_100 sm_120 compute_75"
+
+
+@pytest.mark.parametrize(
+    ("listed", "left_out", "expected"),
+    [
+        ("7.0 7.5 8.0 8.6 9.0+PTX", "7.0", "sm_75 sm_80 sm_86 sm_90 compute_90 compute_75"),
+        ("Pascal", "6.0 6.1", DEFAULTS),
+        ("8.0,nonsense", "nonsense", "sm_80 compute_75"),
+    ],
+)
+def test_what_nvcc_cannot_build_is_left_out(listed, left_out, expected, monkeypatch, capsys):
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", listed)
+    assert codes(cuda_toolkit.chosen_architectures(CUDA_13, is_strict=False)) == expected
+    assert f"cannot build {left_out}" in capsys.readouterr().err
+    with pytest.raises(cuda_toolkit.UnusableToolkitError, match=f"cannot build {left_out}"):
+        cuda_toolkit.chosen_architectures(CUDA_13, is_strict=True)
+
+
+@pytest.mark.parametrize(("gpus", "expected"), [([], DEFAULTS), ([(8, 6)] * 2, "sm_86 compute_86")])
+def test_native_architectures(gpus, expected, monkeypatch):
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "native")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(gpus))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", gpus.__getitem__)
+    assert codes(cuda_toolkit.chosen_architectures(CUDA_13, is_strict=True)) == expected
+
+
+@pytest.mark.parametrize("command", ["gcc", "gcc -pthread", "ccache gcc -pthread -B /opt/compat"])
+def test_nvcc_is_given_the_compiler_alone(command, tmp_path, monkeypatch):
+    monkeypatch.setenv("CC", command)
+    toolkit = cuda_toolkit.Toolkit(mock_up(tmp_path), is_named=True)
+    toolkit.compile(tmp_path / "roll.cu", tmp_path / "roll.o", tmp_path)
+    assert (tmp_path / "compiled").read_text().startswith("-ccbin gcc -std=")

@@ -2,15 +2,17 @@
 
 import re
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, need, run_python
+from helpers import ROOT, need, need_tool, run_python
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
 from torch_roll_inplace import _self_check
+from torch_roll_inplace._system import CAN_BUILD_CUDA, LIBRARY_SUFFIX
 
 PACKAGE = Path(tri.__file__).parent
 
@@ -24,21 +26,24 @@ def test_demo():
     output = run_python("-m", "torch_roll_inplace").stdout
     for part in ("[26, 27, 28, 22, 23, 24, 25]", "torch.roll", " ms ", "vector path", "CUDA"):
         assert part in output
+    peaks = [float(peak) for peak in re.findall(r"([\d.]+) MiB of extra", output)]
+    assert peaks[0] < 8 < 256 <= peaks[1] if sys.platform == "linux" else peaks == []
 
 
 def test_missing_library_says_how_to_build(tmp_path):
-    copy_package(tmp_path, without="*.so")
+    copy_package(tmp_path, without=f"*.{LIBRARY_SUFFIX}")
     result = run_python("-c", "import torch_roll_inplace", cwd=tmp_path, check=False)
     assert "ImportError" in result.stdout
     assert "pip install" in result.stdout
 
 
-@pytest.mark.parametrize("cuda_library", [None, "_C_cuda.abi3.so"])
+@pytest.mark.parametrize("cuda_library", [None, f"_C_cuda.abi3.{LIBRARY_SUFFIX}"])
 def test_without_a_working_cuda_library(cuda_library, tmp_path):
     package = copy_package(tmp_path, without="_C_cuda*")
     if cuda_library:
         need(torch.version.cuda is not None, "a CUDA build of torch")
         (package / cuda_library).touch()
+    (package / "why_no_cuda.txt").write_text("nvcc was tired")
     script = """if True:
         import torch, torch_roll_inplace
         assert torch.arange(3).roll_(1).tolist() == [2, 0, 1]
@@ -48,9 +53,9 @@ def test_without_a_working_cuda_library(cuda_library, tmp_path):
         """
     output = run_python("-c", script, cwd=tmp_path).stdout
     assert output.count("UserWarning: torch_roll_inplace rolls cuda tensors through a") == 1
-    assert ("does not load" if cuda_library else "built without CUDA") in output
-    assert "TORCH_ROLL_INPLACE_CUDA=1" in output
-    assert "uv pip install --reinstall --no-deps --no-cache" in output
+    assert ("does not load" if cuda_library else "without CUDA (nvcc was tired)") in output
+    for advice in ("TORCH_ROLL_INPLACE_CUDA=1", "uv pip install --reinstall --no-deps --no-cache"):
+        assert (advice in output) == CAN_BUILD_CUDA
 
 
 def python_in(directory, script, **options):
@@ -70,18 +75,20 @@ def test_second_copy_is_an_import_error(tmp_path):
     assert "Another copy" in python_in(tmp_path, script)
 
 
+@pytest.mark.slow
 def test_library_of_any_suffix_that_was_loaded_beforehand(tmp_path):
     package = copy_package(tmp_path, without="_C_cuda*")
-    next(package.glob("_C.*so")).rename(package / "_C.cpython-315t-x86_64-linux-gnu.so")
+    (package / Path(tri.library_path()).name).rename(package / f"_C.cp315t.{LIBRARY_SUFFIX}")
     script = """
         import glob, torch
         torch.ops.load_library(*glob.glob("torch_roll_inplace/_C.*"))
         import torch_roll_inplace as tri
         print(tri.library_path(), torch.arange(3).roll_(1).tolist())
         """
-    assert "315t-x86_64-linux-gnu.so [2, 0, 1]" in python_in(tmp_path, script)
+    assert f"315t.{LIBRARY_SUFFIX} [2, 0, 1]" in python_in(tmp_path, script)
 
 
+@pytest.mark.slow
 def test_free_threaded_python_gets_no_abi3_tag():
     script = """
         import runpy, setuptools, sysconfig, torch.utils.cpp_extension
@@ -95,6 +102,32 @@ def test_free_threaded_python_gets_no_abi3_tag():
         "{'bdist_wheel': {'py_limited_api': 'cp310'}}",
         "{}",
     ]
+
+
+def build_in(directory, **env):
+    command = ("setup.py", "build_ext", "-b", directory, "-t", directory)
+    return run_python(*command, cwd=ROOT, env=env, check=False)
+
+
+@pytest.mark.slow
+def test_build_without_a_compiler_says_which_to_get(tmp_path):
+    hidden = {"CC": "absent", "CXX": "absent", "DISTUTILS_USE_SDK": "1", "PATH": str(tmp_path)}
+    result = build_in(tmp_path, **hidden, TORCH_ROLL_INPLACE_CUDA="0")
+    assert result.returncode != 0
+    assert "needs a C++ compiler. Install" in result.stdout
+
+
+@pytest.mark.slow
+def test_build_records_why_it_has_no_kernels(tmp_path):
+    need(CAN_BUILD_CUDA and torch.version.cuda, "Linux and a CUDA build of torch")
+    need_tool("nvcc")
+    stub = tmp_path / "c++"  # leaves an empty file for each object and library
+    stub.write_text('#!/bin/sh\nwhile [ $# -gt 0 ]; do [ "$1" = -o ] && : >"$2"; shift; done; :')
+    stub.chmod(0o755)
+    env = {"CXX": str(stub), "NVCC_APPEND_FLAGS": "--planted", "TORCH_DONT_CHECK_COMPILER_ABI": "1"}
+    result = build_in(tmp_path, **env, TORCH_ROLL_INPLACE_CUDA="auto")
+    assert result.returncode == 0, result.stdout
+    assert "--planted" in (tmp_path / PACKAGE.name / "why_no_cuda.txt").read_text()
 
 
 def test_rocm_is_told_the_truth(tmp_path):
