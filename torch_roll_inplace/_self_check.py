@@ -29,6 +29,7 @@ CASES = {
     "tiles of rows": Case((2, 721, 1279, 3), torch.uint8, (101, -57), (1, 2)),
     "tiles of wide rows": Case((1, 57, 55, 96), torch.int32, (-3, -3), (1, 2)),
     "tiles of lines": Case((64, 64, 1001), torch.int16, (37,), (2,), "each"),
+    "tiles of columns": Case((64, 301, 257), torch.int32, (11,), (1,), "each"),
     "reversal": Case((255, 255, 63), torch.int32, (127, 127, 31), (0, 1, 2), "reversal"),
     "reversal of bytes": Case((2001, 2003), torch.uint8, (5, 700), (0, 1), "reversal"),
     "reversal of lines": Case((16, 200001), torch.int32, (4321,), (1,), "each"),
@@ -72,4 +73,5 @@ def _cost(call: Callable[[], Tensor], device: torch.device) -> str:
         call()
         wait()
         times.append(time.perf_counter() - begin)
-    return f"{min(times) * 1e3:9.3f}{_memory.extra_bytes(call, device) / 2**20:7.1f}"
+    extra = _memory.extra_bytes(call, device)
+    return f"{min(times) * 1e3:9.3f}" + (" " * 7 if extra is None else f"{extra / 2**20:7.1f}")

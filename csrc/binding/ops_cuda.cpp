@@ -4,6 +4,8 @@
 #include "binding/arguments.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
+#include "binding/python.h"
+#include "core/compiler.h"
 #include "cuda/roll.h"
 
 namespace torch_roll_inplace {
@@ -21,7 +23,7 @@ cuda::Queue current_queue(const Tensor& tensor) {
 struct Cuda {
   static const char* why_no_code(const Tensor& self) {
     const DeviceGuard guard(self.get_device_index());
-    return cuda::why_no_code(self.get_device_index());
+    return cuda::support_of(self.get_device_index()).why_no_code;
   }
 
   static void roll(
@@ -52,10 +54,28 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
   PrivateOps<Cuda>::register_in(m);
 }
 
-} // namespace torch_roll_inplace
-
-// For the Python package, which asks through ctypes with the device current.
-extern "C" [[gnu::visibility("default")]] const char*
-torch_roll_inplace_why_no_code(int device) {
-  return torch_roll_inplace::cuda::why_no_code(device);
+ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
+  python::api = *api;
 }
+
+ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(
+    python::Object* /*self*/,
+    python::Object* const* arguments,
+    std::ptrdiff_t /*count*/) {
+  return python::roll_tensor<Cuda>(arguments);
+}
+
+// Asked with the device current. Null if there is code, and "" if that cannot
+// be found out just now.
+ROLL_EXPORT const char* torch_roll_inplace_why_no_code(int device) {
+  const cuda::Support support = cuda::support_of(device);
+  return support.is_known ? support.why_no_code : "";
+}
+
+ROLL_EXPORT void torch_roll_inplace_pass_on(
+    const char* message,
+    void (*interrupt)()) {
+  python_error() = {message, interrupt};
+}
+
+} // namespace torch_roll_inplace

@@ -6,11 +6,25 @@
 #include <torch/csrc/stable/ops.h>
 
 #include <optional>
+#include <string>
+#include <utility>
 
 #include "binding/arguments.h"
 #include "binding/dispatcher.h"
 
 namespace torch_roll_inplace {
+
+// The dispatcher says only that a call failed, so Python's kernels leave their
+// error here first.
+struct PythonError {
+  std::string message;
+  void (*interrupt)() = nullptr; // if it was Ctrl-C, this raises that again
+};
+
+inline PythonError& python_error() {
+  thread_local PythonError error;
+  return error;
+}
 
 // `Device` has static functions `roll` and `roll_each`, which run plans, and
 // `why_no_code`, which returns null if they can run on a tensor's device.
@@ -111,13 +125,20 @@ class PrivateOps {
       const char* name,
       const Tensor& self,
       const Args&... args) {
+    python_error() = {};
     try {
       call(name, self, args...);
     } catch (const std::runtime_error&) {
+      const PythonError error = std::exchange(python_error(), {});
+      if (error.interrupt != nullptr) {
+        error.interrupt();
+      }
       throw std::runtime_error(
-          std::string("torch_roll_inplace: ") + Device::why_no_code(self) +
-          ". Rolling with built-in ops failed too: that needs the Python "
-          "package and 64 MiB of free memory, and must not be interrupted.");
+          !error.message.empty() ? error.message
+                                 : std::string("torch_roll_inplace: ") +
+                  Device::why_no_code(self) +
+                  ". Rolling with built-in ops instead needs the Python "
+                  "package.");
     }
   }
 

@@ -29,7 +29,7 @@ template <typename Index>
 constexpr int kMaxAxes = 8 * sizeof(Index);
 
 template <typename Kernel>
-__global__ void __launch_bounds__(kThreadsPerBlock)
+__global__ void __launch_bounds__(Kernel::kThreads)
     for_each_item(const ROLL_GRID_CONSTANT Kernel kernel) {
   using Index = decltype(kernel.items);
   const Index threads = Index{gridDim.x} * blockDim.x;
@@ -56,6 +56,8 @@ __device__ void swap_lanes(Lane& a, Lane& b) {
 // belongs to one thread.
 template <typename Lane, typename Index>
 struct Reverse {
+  static constexpr unsigned kThreads = kThreadsPerBlock;
+
   struct Axis {
     Divider<Index> count;
     Index first;
@@ -67,11 +69,13 @@ struct Reverse {
 
   Lane* data;
   Index items;
+  bool backward;
   int halved_axis;
   int axis_count;
   Axis axes[kMaxAxes<Index>];
 
   __device__ void operator()(Index item) const {
+    item = backward ? items - 1 - item : item;
     Index offset = 0;
     Index partner = 0;
     bool in_middle = false;
@@ -97,6 +101,11 @@ constexpr int kMaxCycleAxes = 4;
 // lane belongs to one thread.
 template <typename Lane, typename Index>
 struct FollowCycles {
+  // Cycles are few, and small blocks spread them over all multiprocessors.
+  static constexpr unsigned kThreads = kThreadsPerBlock / 4;
+  // For the same reason each thread has more loads in flight than elsewhere.
+  static constexpr Index kBatch = 3 * kLoadsInFlight;
+
   struct Axis {
     Divider<Index> leaders;
     Index stride;
@@ -131,58 +140,61 @@ struct FollowCycles {
 
     Index offset = leader;
     Lane carried = data[leader];
-    for (Index step = 1; step < length; ++step) {
-      for (int r = 0; r < kMaxCycleAxes; ++r) {
-        const Index next = add_mod(indices[r], rolled[r].shift, rolled[r].size);
-        offset += (next - indices[r]) * rolled[r].stride;
-        indices[r] = next;
+    for (Index step = 1; step < length; step += kBatch) {
+      Index offsets[kBatch];
+      Lane displaced[kBatch];
+      ROLL_UNROLL
+      for (Index k = 0; k < kBatch; ++k) {
+        if (step + k >= length) {
+          break;
+        }
+        for (int r = 0; r < kMaxCycleAxes; ++r) {
+          const RolledAxis& axis = rolled[r];
+          const Index next = add_mod(indices[r], axis.shift, axis.size);
+          offset += (next - indices[r]) * axis.stride;
+          indices[r] = next;
+        }
+        offsets[k] = offset;
+        displaced[k] = data[offset];
       }
-      const Lane displaced = data[offset];
-      data[offset] = carried;
-      carried = displaced;
+      ROLL_UNROLL
+      for (Index k = 0; k < kBatch; ++k) {
+        if (step + k >= length) {
+          break;
+        }
+        data[offsets[k]] = carried;
+        carried = displaced[k];
+      }
     }
     data[leader] = carried;
   }
 };
 
-// One stage of roll_each_: a 1-D reversal of every line, cut at its own shift.
-//
-// An item is a line and an index strictly between the middles of its two
-// blocks, whose partner is never such an index. So each pair belongs to one
-// thread. Shifts are only read.
-//
-// Neighbouring columns have their partners in different rows, so a sector is
-// visited once for each of its columns. Items therefore finish a strip of
-// columns, which stays in L2 meanwhile, before they start on the next.
+// The lines of roll_each_, each one lane wide, numbered from the innermost
+// axis. Shifts are only read.
 template <typename Lane, typename Index>
-struct ReverseLines {
+struct Lines {
   struct Axis {
     Divider<Index> count;
     Index stride;
     int64_t shifts_stride; // in bytes
   };
+  struct Line {
+    Lane* start;
+    Index shift;
+  };
 
   Lane* data;
-  Index items;
   const char* shifts;
   ShiftType shift_type;
   bool inverse;
-  bool cut_at_shift;
   Index size;
   Index stride;
-  Index lines; // each one lane wide
-  Divider<Index> strip; // lines that go side by side
-  Divider<Index> pairs;
+  Index count;
   int axis_count;
   Axis axes[kMaxAxes<Index>];
 
-  __device__ void operator()(Index item) const {
-    const Index in_strip = pop_digit(item, strip);
-    const Index pair = pop_digit(item, pairs);
-    Index number = item * strip.divisor + in_strip;
-    if (number >= lines) {
-      return;
-    }
+  __device__ Line at(Index number) const {
     Lane* line = data;
     const char* stored_shift = shifts;
     for (int a = 0; a < axis_count; ++a) {
@@ -190,12 +202,45 @@ struct ReverseLines {
       line += i * axes[a].stride;
       stored_shift += static_cast<int64_t>(i) * axes[a].shifts_stride;
     }
-    const auto shift = static_cast<Index>(read_shift(
-        stored_shift, shift_type, inverse, static_cast<int64_t>(size)));
-    const Index cut = cut_at_shift ? shift : 0;
+    const int64_t shift = read_shift(
+        stored_shift, shift_type, inverse, static_cast<int64_t>(size));
+    return {line, static_cast<Index>(shift)};
+  }
+};
+
+// One stage of roll_each_: a 1-D reversal of every line, cut at its own shift.
+//
+// An item is a line and an index strictly between the middles of its two
+// blocks, whose partner is never such an index. So each pair belongs to one
+// thread.
+//
+// Neighbouring columns have their partners in different rows, so a sector is
+// visited once for each of its columns. Items therefore finish a strip of
+// columns, which stays in L2 meanwhile, before they start on the next.
+template <typename Lane, typename Index>
+struct ReverseLines {
+  static constexpr unsigned kThreads = kThreadsPerBlock;
+
+  Lines<Lane, Index> lines;
+  Index items;
+  bool cut_at_shift;
+  Divider<Index> strip; // lines that go side by side
+  Divider<Index> pairs;
+
+  __device__ void operator()(Index item) const {
+    const Index in_strip = pop_digit(item, strip);
+    const Index pair = pop_digit(item, pairs);
+    const Index number = item * strip.divisor + in_strip;
+    if (number >= lines.count) {
+      return;
+    }
+    const auto line = lines.at(number);
+    const Index cut = cut_at_shift ? line.shift : 0;
     const Index i = (cut + 1) / 2 + pair;
-    if (shift != 0 && i < (cut + size) / 2) {
-      swap_lanes(line[i * stride], line[mirror(i, cut, size) * stride]);
+    if (line.shift != 0 && i < (cut + lines.size) / 2) {
+      swap_lanes(
+          line.start[i * lines.stride],
+          line.start[mirror(i, cut, lines.size) * lines.stride]);
     }
   }
 };

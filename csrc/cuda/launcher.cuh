@@ -13,6 +13,7 @@
 #include "core/cycles.h"
 #include "core/lines_plan.h"
 #include "core/plan.h"
+#include "cuda/columns.cuh"
 #include "cuda/kernels.cuh"
 #include "cuda/limits.h"
 #include "cuda/tiles.cuh"
@@ -38,8 +39,11 @@ class Launcher {
     with_types(data, plan.width, dims, [&](auto* lanes, auto zero) {
       if (const auto tiling = tiler_.whole_lines(plan)) {
         launch_tiles(lanes, *tiling, line_shifts(shifts, plan, sizeof(*lanes)));
-      } else {
-        reverse_lines<decltype(zero)>(lanes, shifts, plan);
+        return;
+      }
+      const auto lines = lines_of<decltype(zero)>(lanes, shifts, plan);
+      if (!roll_columns(lines, plan)) {
+        reverse_lines(lines, plan);
       }
     });
   }
@@ -151,6 +155,8 @@ class Launcher {
     kernel.runs = static_cast<uint32_t>(tiling.runs);
     kernel.pitch = Divider<uint32_t>(tiling.pitch());
     kernel.source = source;
+    auto alignment = static_cast<int64_t>(reinterpret_cast<uintptr_t>(data));
+    alignment |= tiling.row_bytes | tiling.run_bytes;
     for (int d = tiling.outer.size() - 1; d >= 0; --d) {
       const Dim& dim = tiling.outer[d];
       kernel.axes[kernel.axis_count++] = {
@@ -158,7 +164,9 @@ class Launcher {
           dim.size,
           dim.stride / kLane,
           dim.shift};
+      alignment |= dim.stride;
     }
+    kernel.is_ragged = alignment % kVectorBytes != 0;
     device_.launch_tiles(
         kernel,
         static_cast<unsigned>(tiling.tiles()),
@@ -202,6 +210,9 @@ class Launcher {
     Reverse<Lane, Index> kernel{};
     kernel.data = data;
     kernel.items = 1;
+    // The first stage ends at the middle, so that is what L2 still holds.
+    kernel.backward =
+        cut_at_shifts && dims[halved].shift < dims[halved].size / 2;
     kernel.halved_axis = dims.size() - 1 - halved;
     for (int d = dims.size() - 1; d >= 0; --d) {
       const Dim& dim = dims[d];
@@ -246,21 +257,21 @@ class Launcher {
   }
 
   template <typename Index, typename Lane>
-  void reverse_lines(Lane* data, const char* shifts, const LinesPlan& plan) {
-    ReverseLines<Lane, Index> kernel{};
-    kernel.data = data;
-    kernel.shifts = shifts;
-    kernel.shift_type = plan.shift_type;
-    kernel.inverse = plan.inverse;
-    kernel.size = static_cast<Index>(plan.size);
+  static Lines<Lane, Index> lines_of(
+      Lane* data,
+      const char* shifts,
+      const LinesPlan& plan) {
     constexpr int64_t kLane = sizeof(Lane);
-    kernel.stride = static_cast<Index>(plan.stride / kLane);
-    int64_t lines = 1;
-    int64_t side_by_side = 1;
+    Lines<Lane, Index> lines{};
+    lines.data = data;
+    lines.shifts = shifts;
+    lines.shift_type = plan.shift_type;
+    lines.inverse = plan.inverse;
+    lines.size = static_cast<Index>(plan.size);
+    lines.stride = static_cast<Index>(plan.stride / kLane);
+    lines.count = static_cast<Index>(plan.lines() * (plan.width / kLane));
     const auto add_axis = [&](const BatchDim& dim) {
-      lines *= dim.size;
-      side_by_side *= dim.stride < plan.stride ? dim.size : 1;
-      kernel.axes[kernel.axis_count++] = {
+      lines.axes[lines.axis_count++] = {
           Divider<Index>(dim.size),
           static_cast<Index>(dim.stride / kLane),
           dim.shifts_stride};
@@ -269,14 +280,42 @@ class Launcher {
     for (int d = plan.batch.size() - 1; d >= 0; --d) {
       add_axis(plan.batch[d]);
     }
+    return lines;
+  }
+
+  // Returns false, having launched nothing, if no strip fits in a block.
+  template <typename Lane, typename Index>
+  bool roll_columns(const Lines<Lane, Index>& lines, const LinesPlan& plan) {
+    constexpr int64_t kLane = sizeof(Lane);
+    const auto count = static_cast<int64_t>(lines.count);
+    const int64_t strip = tiler_.strip_of_columns(plan.size, kLane);
+    if (strip == 0 || divide_up(count, strip) > INT32_MAX) {
+      return false;
+    }
+    device_.launch_tiles(
+        RollColumns<Lane, Index>{lines, Divider<uint32_t>(strip)},
+        static_cast<unsigned>(divide_up(count, strip)),
+        static_cast<unsigned>(limits_.tile_threads / strip * strip),
+        plan.size * strip * kLane);
+    return true;
+  }
+
+  template <typename Lane, typename Index>
+  void reverse_lines(const Lines<Lane, Index>& lines, const LinesPlan& plan) {
+    constexpr int64_t kLane = sizeof(Lane);
+    int64_t side_by_side = plan.width / kLane;
+    for (const BatchDim& dim : plan.batch) {
+      side_by_side *= dim.stride < plan.stride ? dim.size : 1;
+    }
     const int64_t strip = std::min(
         side_by_side,
         divide_up(limits_.min_run_bytes, plan.width) * plan.width / kLane);
-    kernel.lines = static_cast<Index>(lines);
+    const int64_t strips = divide_up(static_cast<int64_t>(lines.count), strip);
+    ReverseLines<Lane, Index> kernel{};
+    kernel.lines = lines;
     kernel.strip = Divider<Index>(strip);
     kernel.pairs = Divider<Index>(plan.size / 2);
-    kernel.items =
-        static_cast<Index>(divide_up(lines, strip) * strip * (plan.size / 2));
+    kernel.items = static_cast<Index>(strips * strip * (plan.size / 2));
     launch(kernel);
     kernel.cut_at_shift = true;
     launch(kernel);
@@ -287,7 +326,7 @@ class Launcher {
     static_assert(sizeof(Kernel) <= 4096, "CUDA's limit on kernel parameters");
     static_assert(std::is_trivially_copyable_v<Kernel>);
     const int64_t needed =
-        (static_cast<int64_t>(kernel.items) - 1) / kThreadsPerBlock + 1;
+        (static_cast<int64_t>(kernel.items) - 1) / Kernel::kThreads + 1;
     device_.launch(
         kernel, static_cast<unsigned>(std::min(needed, limits_.max_blocks)));
   }

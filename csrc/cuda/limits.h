@@ -5,22 +5,27 @@
 namespace torch_roll_inplace::cuda {
 
 constexpr unsigned kThreadsPerBlock = 256;
+// A thread issues this many loads before it waits for the first.
+constexpr uint32_t kLoadsInFlight = 4;
 
 // Reasoned from the size of current GPUs, not tuned on one.
 struct Limits {
   // A launch with fewer blocks leaves much of a large GPU idle.
   int64_t min_blocks = 256;
-  // A cycle is serial, so it takes this many to fill those blocks...
+  // A cycle is serial, so it takes this many to keep memory busy...
   int64_t min_cycles = 65536;
-  // ...though a quarter will do if they are so short that the tensor is small.
-  int64_t max_short_cycle = 8;
+  // ...though a quarter will do if each is over in a few dozen waits for
+  // memory.
+  int64_t max_short_cycle = 128;
   // What lies side by side and moves together must cover a cache line.
   int64_t min_run_bytes = 128;
   // Every supported GPU gives a block this much without opting in.
   int64_t shared_bytes = int64_t{48} * 1024;
-  // Tiles of this size let several blocks share a multiprocessor...
+  // Tiles of this size let several blocks share a multiprocessor, so that some
+  // load while others store...
   int64_t good_tile_bytes = int64_t{16} * 1024;
-  // ...a small tensor gets smaller ones, whose ragged ends still cost little...
+  // ...smaller is better yet for one run, whose ragged ends still cost
+  // little...
   int64_t small_tile_bytes = int64_t{8} * 1024;
   // ...and under this size most of a block's threads would have nothing to do.
   int64_t min_tile_bytes = 1024;

@@ -16,26 +16,34 @@ struct TorchRollInplaceRuntime {
   cudaError_t (*set_device)(int);
   cudaError_t (*get_attributes)(cudaFuncAttributes*, const void*);
   cudaError_t (*launch)(const void*, dim3, dim3, void**, size_t, cudaStream_t);
+  cudaError_t (*get_device)(int*);
 };
-extern "C" {
-__attribute__((visibility(
-    "default"))) TorchRollInplaceRuntime torch_roll_inplace_runtime = {
+ROLL_EXPORT TorchRollInplaceRuntime torch_roll_inplace_runtime;
+TorchRollInplaceRuntime torch_roll_inplace_runtime = {
     cudaSetDevice,
     cudaFuncGetAttributes,
-    cudaLaunchKernel};
-}
+    cudaLaunchKernel,
+    cudaGetDevice};
 
 namespace torch_roll_inplace::cuda {
 namespace {
 
 const TorchRollInplaceRuntime& runtime = torch_roll_inplace_runtime;
 
-void check_launch(cudaError_t error) {
-  if (error != cudaSuccess) {
-    throw std::runtime_error(
-        std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
-        cudaGetErrorString(error));
-  }
+// Setting the device makes its primary context current, in place of any other
+// that the caller has chosen on that device, such as a green context.
+cudaError_t make_current(int device) {
+  int current = -1;
+  return runtime.get_device(&current) == cudaSuccess && current == device
+      ? cudaSuccess
+      : runtime.set_device(device);
+}
+
+template <typename Kernel>
+cudaError_t load(void (*entry)(Kernel)) {
+  cudaFuncAttributes attributes{};
+  return runtime.get_attributes(
+      &attributes, reinterpret_cast<const void*>(entry));
 }
 
 struct Gpu {
@@ -60,16 +68,41 @@ struct Gpu {
     __stwb(address, vector);
   }
 
-  // A new thread has no context until its device is set.
   explicit Gpu(Queue queue) : stream(queue.stream) {
-    check_launch(runtime.set_device(queue.device));
+    check(make_current(queue.device));
   }
 
   Stream stream;
+  bool only_loads = false;
+  bool has_launched = false;
+
+  // CUDA loads a kernel when it is first used, which takes memory. A roll must
+  // not find that out between two launches.
+  template <typename Launches>
+  void load_and_run(const Launches& launches) {
+    only_loads = true;
+    launches();
+    only_loads = false;
+    launches();
+  }
+
+  void check(cudaError_t error) const {
+    if (error == cudaSuccess) {
+      return;
+    }
+    // Callers try again when they read "out of memory".
+    const bool invites_retry = error == cudaErrorMemoryAllocation;
+    throw std::runtime_error(
+        std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
+        (has_launched && invites_retry ? "no memory is left"
+                                       : cudaGetErrorString(error)) +
+        (has_launched ? ". The tensor is partly rolled."
+                      : ". The tensor is unchanged."));
+  }
 
   template <typename Kernel>
-  void launch(const Kernel& kernel, unsigned blocks) const {
-    enqueue(for_each_item<Kernel>, kernel, blocks, kThreadsPerBlock, 0);
+  void launch(const Kernel& kernel, unsigned blocks) {
+    enqueue(for_each_item<Kernel>, kernel, blocks, Kernel::kThreads, 0);
   }
 
   template <typename Kernel>
@@ -77,7 +110,7 @@ struct Gpu {
       const Kernel& kernel,
       unsigned blocks,
       unsigned threads,
-      int64_t shared_bytes) const {
+      int64_t shared_bytes) {
     enqueue(for_each_tile<Kernel>, kernel, blocks, threads, shared_bytes);
   }
 
@@ -87,38 +120,54 @@ struct Gpu {
       Kernel kernel,
       unsigned blocks,
       unsigned threads,
-      int64_t shared_bytes) const {
+      int64_t shared_bytes) {
+    if (only_loads) {
+      check(load(entry));
+      return;
+    }
     void* arguments[] = {&kernel};
-    check_launch(runtime.launch(
+    check(runtime.launch(
         reinterpret_cast<const void*>(entry),
         blocks,
         threads,
         arguments,
         shared_bytes,
         stream));
+    has_launched = true;
   }
 };
 
-cudaError_t try_to_load_a_kernel(int device) {
-  void (*entry)(Reverse<uint8_t, uint32_t>) = for_each_item;
-  cudaFuncAttributes attributes{};
-  const cudaError_t error = runtime.set_device(device);
-  return error != cudaSuccess
-      ? error
-      : runtime.get_attributes(
-            &attributes, reinterpret_cast<const void*>(entry));
+// Any other error, such as a busy or a full device, may pass.
+bool means_no_code(cudaError_t error) {
+  switch (error) {
+    case cudaErrorInsufficientDriver:
+    case cudaErrorCallRequiresNewerDriver:
+    case cudaErrorCompatNotSupportedOnDevice:
+    case cudaErrorInvalidDeviceFunction:
+    case cudaErrorInvalidKernelImage:
+    case cudaErrorNoKernelImageForDevice:
+    case cudaErrorInvalidPtx:
+    case cudaErrorUnsupportedPtxVersion:
+    case cudaErrorJitCompilerNotFound:
+    case cudaErrorJitCompilationDisabled:
+      return true;
+    default:
+      return false;
+  }
 }
 
 } // namespace
 
-const char* why_no_code(int device) {
+Support support_of(int device) {
   static std::mutex mutex;
   static std::map<int, std::string> reasons;
   const std::lock_guard<std::mutex> lock(mutex);
   if (reasons.count(device) == 0) {
-    const cudaError_t error = try_to_load_a_kernel(device);
-    if (error == cudaErrorMemoryAllocation) {
-      return nullptr; // this may pass, and the launch reports it
+    void (*entry)(Reverse<uint8_t, uint32_t>) = for_each_item;
+    cudaError_t error = make_current(device);
+    error = error == cudaSuccess ? load(entry) : error;
+    if (error != cudaSuccess && !means_no_code(error)) {
+      return {false, nullptr};
     }
     reasons[device] = error == cudaSuccess ? ""
                                            : "its kernels, built with CUDA " +
@@ -126,7 +175,7 @@ const char* why_no_code(int device) {
             ", do not run on cuda:" + std::to_string(device) + " (" +
             cudaGetErrorString(error) + ")";
   }
-  return reasons[device].empty() ? nullptr : reasons[device].c_str();
+  return {true, reasons[device].empty() ? nullptr : reasons[device].c_str()};
 }
 
 void roll(
@@ -135,9 +184,11 @@ void roll(
     Algorithm algorithm,
     Queue queue) {
   Gpu gpu(queue);
-  for (const Plan& plan : plans) {
-    Launcher(gpu).roll(data, plan, algorithm);
-  }
+  gpu.load_and_run([&] {
+    for (const Plan& plan : plans) {
+      Launcher(gpu).roll(data, plan, algorithm);
+    }
+  });
 }
 
 void roll_each(
@@ -146,7 +197,7 @@ void roll_each(
     const LinesPlan& plan,
     Queue queue) {
   Gpu gpu(queue);
-  Launcher(gpu).roll_each(data, shifts, plan);
+  gpu.load_and_run([&] { Launcher(gpu).roll_each(data, shifts, plan); });
 }
 
 } // namespace torch_roll_inplace::cuda

@@ -19,10 +19,16 @@ struct Queue {
   Stream stream;
 };
 
-// Null if the driver can run this library's code on `device`, and else the
-// reason, which stays valid.
-const char* why_no_code(int device);
+struct Support {
+  // False after an error that may pass. A roll then reports it, if it has not.
+  bool is_known;
+  // Why the driver cannot run this library's code, or null. It stays valid.
+  const char* why_no_code;
+};
 
+Support support_of(int device);
+
+// These throw if CUDA refuses, and say whether the tensor is partly rolled.
 void roll(
     char* data,
     const std::vector<Plan>& plans,

@@ -8,8 +8,9 @@
 //
 // Each run moves to the next, the last to the first, and `Source` says how the
 // lanes move within a run. Tiles are disjoint and a block touches no byte
-// outside its own, so blocks need no order. Within a block, each vector belongs
-// to one thread, and a barrier parts all loads from all stores.
+// outside its own, so blocks need no order. Within a block, each whole
+// vector and each other lane belongs to one thread, and a barrier parts all
+// loads from all stores.
 #pragma once
 
 #include <cstdint>
@@ -140,6 +141,7 @@ struct RollTiles {
   using Vector = typename Device::template Lane<kVectorBytes>;
   using OffsetCell = typename Device::template Cell<int64_t>;
   using ShiftCell = typename Device::template Cell<uint16_t>;
+  using WordCell = typename Device::template Cell<uint32_t>;
   static constexpr uint32_t kLanes = kVectorBytes / kLaneBytes;
 
   struct Axis {
@@ -158,6 +160,7 @@ struct RollTiles {
   int64_t cycle_length;
   uint32_t runs; // in every segment but the last
   Divider<uint32_t> pitch; // the vectors that a run has in shared memory
+  bool is_ragged; // a run may start or end within a vector
   Source source;
   int axis_count;
   Axis axes[kMaxDims];
@@ -173,62 +176,149 @@ struct RollTiles {
     const int64_t first_lane = int64_t{pop_digit(cycle, pieces)} * run_lanes;
     const int64_t first_run = int64_t{pop_digit(cycle, segments)} * runs;
     const uint32_t lanes = at_most(run_lanes, row_lanes - first_lane);
+    source.prepare(table, cycle * row_lanes + first_lane, lanes);
+    if (runs == 1) {
+      Lane* const start = data + row_offset(cycle, first_run) + first_lane;
+      roll(Tile<OneRun>{{start}, tile, table, lanes, 1});
+      return;
+    }
     const uint32_t count = at_most(runs, cycle_length - first_run);
-
     for (uint32_t r = threadIdx.x; r < count; r += blockDim.x) {
       offsets[r] = row_offset(cycle, first_run + r) + first_lane;
     }
-    source.prepare(table, cycle * row_lanes + first_lane, lanes);
-    __syncthreads(); // the tables are filled
-
-    for (uint32_t i = threadIdx.x; i < count * pitch.divisor; i += blockDim.x) {
-      uint32_t r = i;
-      const uint32_t vector = pop_digit(r, pitch);
-      load(
-          tile[i],
-          Part(data + static_cast<int64_t>(offsets[r]), lanes, vector));
-    }
-    __syncthreads(); // the tile is loaded
-
-    for (uint32_t i = threadIdx.x; i < count * pitch.divisor; i += blockDim.x) {
-      uint32_t r = i;
-      const uint32_t vector = pop_digit(r, pitch);
-      const uint32_t previous = (r == 0 ? count : r) - 1;
-      const Lane* from = reinterpret_cast<const Lane*>(
-                             tile + size_t{previous} * pitch.divisor) +
-          misalignment(data + static_cast<int64_t>(offsets[previous]));
-      store(
-          Part(data + static_cast<int64_t>(offsets[r]), lanes, vector),
-          from,
-          table);
-    }
+    __syncthreads(); // the offsets are filled
+    roll(Tile<ManyRuns>{{data, offsets}, tile, table, lanes, count});
   }
 
  private:
-  // What a run has of one aligned vector: its lanes [begin, end). In shared
-  // memory a run is misaligned just as it is in its sector, so the two threads
-  // that share a sector are in one warp.
-  struct Part {
-    Lane* run;
-    int first; // the lane of the run at which the vector starts; may be
-               // negative
-    int begin;
-    int end;
+  // Most tiles are one run, whose threads need look nothing up.
+  struct OneRun {
+    static constexpr bool kIsOne = true;
+    Lane* start;
 
-    __device__ Part(Lane* start, uint32_t lanes, uint32_t vector)
-        : run(start),
-          first(
-              static_cast<int>(vector * kLanes) -
-              static_cast<int>(misalignment(start))),
-          begin(first < 0 ? 0 : first),
-          end(first + int{kLanes} < static_cast<int>(lanes)
-                  ? first + int{kLanes}
-                  : static_cast<int>(lanes)) {}
-
-    __device__ bool is_whole() const {
-      return end - begin == int{kLanes};
+    __device__ Lane* operator[](uint32_t /*run*/) const {
+      return start;
     }
   };
+
+  struct ManyRuns {
+    static constexpr bool kIsOne = false;
+    Lane* data;
+    const OffsetCell* offsets;
+
+    __device__ Lane* operator[](uint32_t run) const {
+      return data + static_cast<int64_t>(offsets[run]);
+    }
+  };
+
+  template <typename Starts>
+  struct Tile {
+    Starts starts;
+    Vector* held;
+    const ShiftCell* table;
+    uint32_t lanes; // in each run
+    uint32_t count;
+  };
+
+  // A lane of a run, which may lie outside it.
+  struct Place {
+    uint32_t run;
+    int lane;
+    bool is_inside;
+  };
+
+  template <typename Starts>
+  __device__ void roll(const Tile<Starts>& tile) const {
+    const uint32_t vectors = tile.count * pitch.divisor;
+    const uint32_t ends = is_ragged ? tile.count * 2 * kLanes : 0;
+    for (uint32_t i = threadIdx.x; i < vectors;
+         i += kLoadsInFlight * blockDim.x) {
+      load_vectors(tile, i, vectors);
+    }
+    for (uint32_t i = threadIdx.x; kLanes > 1 && i < ends; i += blockDim.x) {
+      if (const Place at = ragged_lane(tile, i); at.is_inside) {
+        held_run(tile, at.run)[at.lane] = tile.starts[at.run][at.lane];
+      }
+    }
+    __syncthreads(); // the tile is loaded
+
+    for (uint32_t i = threadIdx.x; i < vectors; i += blockDim.x) {
+      if (const Place at = whole_vector(tile, i); at.is_inside) {
+        Device::store(
+            reinterpret_cast<Vector*>(tile.starts[at.run] + at.lane),
+            gather(tile, held_run(tile, previous(tile, at.run)), at.lane));
+      }
+    }
+    for (uint32_t i = threadIdx.x; kLanes > 1 && i < ends; i += blockDim.x) {
+      if (const Place at = ragged_lane(tile, i); at.is_inside) {
+        const Lane* from = held_run(tile, previous(tile, at.run));
+        tile.starts[at.run][at.lane] =
+            from[source.stretch_at(at.lane, tile.table).source];
+      }
+    }
+  }
+
+  template <typename Starts>
+  __device__ void load_vectors(
+      const Tile<Starts>& tile,
+      uint32_t first,
+      uint32_t vectors) const {
+    Vector loaded[kLoadsInFlight];
+    bool is_loaded[kLoadsInFlight];
+    ROLL_UNROLL
+    for (uint32_t k = 0; k < kLoadsInFlight; ++k) {
+      const uint32_t i = first + k * blockDim.x;
+      const Place at = i < vectors ? whole_vector(tile, i) : Place{};
+      is_loaded[k] = at.is_inside;
+      if (at.is_inside) {
+        loaded[k] =
+            *reinterpret_cast<const Vector*>(tile.starts[at.run] + at.lane);
+      }
+    }
+    ROLL_UNROLL
+    for (uint32_t k = 0; k < kLoadsInFlight; ++k) {
+      if (is_loaded[k]) {
+        tile.held[first + k * blockDim.x] = loaded[k];
+      }
+    }
+  }
+
+  // Where the i-th vector of shared memory starts. There a run is misaligned
+  // just as it is in its sector, so the threads of a sector are in one warp.
+  template <typename Starts>
+  __device__ Place whole_vector(const Tile<Starts>& tile, uint32_t i) const {
+    uint32_t run = Starts::kIsOne ? 0 : i;
+    const uint32_t vector = Starts::kIsOne ? i : pop_digit(run, pitch);
+    const auto lane =
+        static_cast<int>(vector * kLanes - misalignment(tile.starts[run]));
+    return {
+        run,
+        lane,
+        lane >= 0 && lane + int{kLanes} <= static_cast<int>(tile.lanes)};
+  }
+
+  // The lanes before a run's first whole vector, and those after its last.
+  template <typename Starts>
+  __device__ static Place ragged_lane(const Tile<Starts>& tile, uint32_t i) {
+    const uint32_t run = i / (2 * kLanes);
+    const uint32_t head =
+        at_most(tile.lanes, (0 - misalignment(tile.starts[run])) % kLanes);
+    const bool is_tail = (i & kLanes) != 0;
+    const uint32_t tail = tile.lanes - (tile.lanes - head) % kLanes;
+    const uint32_t lane = (is_tail ? tail : 0) + i % kLanes;
+    return {run, static_cast<int>(lane), lane < (is_tail ? tile.lanes : head)};
+  }
+
+  template <typename Starts>
+  __device__ Lane* held_run(const Tile<Starts>& tile, uint32_t run) const {
+    return reinterpret_cast<Lane*>(tile.held + size_t{run} * pitch.divisor) +
+        misalignment(tile.starts[run]);
+  }
+
+  template <typename Starts>
+  __device__ static uint32_t previous(const Tile<Starts>& tile, uint32_t run) {
+    return (run == 0 ? tile.count : run) - 1;
+  }
 
   __device__ static uint32_t at_most(uint32_t limit, int64_t value) {
     return value < limit ? static_cast<uint32_t>(value) : limit;
@@ -251,29 +341,39 @@ struct RollTiles {
     return offset;
   }
 
-  __device__ static void load(Vector& to, const Part& part) {
-    if (part.is_whole()) {
-      to = *reinterpret_cast<const Vector*>(part.run + part.first);
-      return;
+  // Narrow lanes are read as the five aligned words that they lie in.
+  __device__ static Vector from_words(const Lane* origin) {
+    const auto skipped =
+        static_cast<uint32_t>(reinterpret_cast<uintptr_t>(origin) % 4);
+    const auto* words = reinterpret_cast<const WordCell*>(
+        reinterpret_cast<const char*>(origin) - skipped);
+    uint32_t shifted[4];
+    auto low = static_cast<uint32_t>(words[0]);
+    ROLL_UNROLL
+    for (int i = 0; i < 4; ++i) {
+      const auto high = static_cast<uint32_t>(words[i + 1]);
+      shifted[i] = __byte_perm(low, high, 0x3210 + 0x1111 * skipped);
+      low = high;
     }
-    for (int i = part.begin; i < part.end; ++i) {
-      reinterpret_cast<Lane*>(&to)[i - part.first] = part.run[i];
-    }
+    Vector vector;
+    memcpy(static_cast<void*>(&vector), shifted, kVectorBytes);
+    return vector;
   }
 
-  __device__ void store(
-      const Part& part,
-      const Lane* from,
-      const ShiftCell* table) const {
-    if (!part.is_whole()) {
-      for (int i = part.begin; i < part.end; ++i) {
-        part.run[i] = from[source.stretch_at(i, table).source];
-      }
-      return;
-    }
+  // The vector that belongs at lane `first` of a run.
+  template <typename Starts>
+  __device__ Vector
+  gather(const Tile<Starts>& tile, const Lane* from, uint32_t first) const {
     Lane gathered[kLanes];
-    Stretch stretch = source.stretch_at(part.first, table);
+    Stretch stretch = source.stretch_at(first, tile.table);
     const Lane* origin = from + stretch.source;
+    if constexpr (kLaneBytes < 4) {
+      constexpr uint32_t kMargin = 4 / kLaneBytes;
+      if (stretch.length >= kLanes && stretch.source >= kMargin &&
+          stretch.source + kLanes + kMargin <= tile.lanes) {
+        return from_words(origin);
+      }
+    }
     if (stretch.length >= kLanes) {
       ROLL_UNROLL
       for (uint32_t i = 0; i < kLanes; ++i) {
@@ -284,7 +384,7 @@ struct RollTiles {
       ROLL_UNROLL
       for (uint32_t i = 0; i < kLanes; ++i) {
         if (i > 0 && i == end) {
-          stretch = source.stretch_at(part.first + i, table);
+          stretch = source.stretch_at(first + i, tile.table);
           origin = from + stretch.source - i;
           end += stretch.length;
         }
@@ -294,7 +394,7 @@ struct RollTiles {
     Vector vector;
     // NOLINTNEXTLINE(bugprone-undefined-memory-manipulation): simulated lanes
     memcpy(static_cast<void*>(&vector), gathered, kVectorBytes);
-    Device::store(reinterpret_cast<Vector*>(part.run + part.first), vector);
+    return vector;
   }
 };
 

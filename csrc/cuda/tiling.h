@@ -81,6 +81,21 @@ class Tiler {
     return if_worthwhile(tiling);
   }
 
+  // How many strided lines a block takes side by side, or 0 if not even a
+  // sector's worth fits.
+  int64_t strip_of_columns(int64_t size, int64_t lane) const {
+    const int64_t threads = limits_.tile_threads;
+    int64_t strip = std::min(kSectorBytes / lane, threads);
+    if (size > limits_.shared_bytes / (strip * lane)) {
+      return 0;
+    }
+    while (2 * strip <= threads &&
+           2 * strip * lane * size <= limits_.good_tile_bytes) {
+      strip *= 2;
+    }
+    return strip;
+  }
+
   // A small shift of a long dim is a roll of each of its segments, which are
   // whole slices, and then a roll of what wrapped, from segment to segment:
   //
@@ -95,7 +110,8 @@ class Tiler {
     const int64_t shift = backward ? dim.size - dim.shift : dim.shift;
     const int64_t longest = capacity() / dim.stride - shift;
     const int64_t length = std::min(
-        longest, std::max(tile_bytes(plan) / dim.stride, 2 * kMinGain * shift));
+        longest,
+        std::max(limits_.small_tile_bytes / dim.stride, 2 * kMinGain * shift));
     if (rolled < first_dense(plan) ||
         plan.dims.size() - rolled > kMaxInnerAxes ||
         length < kMinGain * shift || dim.size <= length + shift) {
@@ -239,7 +255,7 @@ class Tiler {
     }
     tiling.cycles = find_cycles(tiling.outer);
     const int64_t slices =
-        std::clamp<int64_t>(tile_bytes(plan) / slice, 1, most);
+        std::clamp<int64_t>(limits_.small_tile_bytes / slice, 1, most);
     tiling.run_bytes = std::min(tiling.row_bytes, slices * slice);
   }
 

@@ -32,7 +32,11 @@ struct LaunchRecorder {
       record.kernel = "cycles";
       record.bytes = items * static_cast<int64_t>(kernel.length);
     }
-    record.bytes *= sizeof(*kernel.data);
+    if constexpr (requires { kernel.lines; }) {
+      record.bytes *= sizeof(*kernel.lines.data);
+    } else {
+      record.bytes *= sizeof(*kernel.data);
+    }
     launches.push_back(record);
   }
 

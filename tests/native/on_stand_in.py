@@ -1,11 +1,13 @@
 """Tests that test_cuda_binding.py runs with stand_in_runtime.cpp preloaded.
 
 The tensors are torch's real CUDA tensors and the library is the one that was built, but no kernel
-runs, so values mean nothing.
+runs, so values mean nothing. The library asks about each device only once, so the tests of what it
+finds run alone.
 """
 
 import contextlib
 import ctypes
+import itertools
 import os
 import runpy
 import sys
@@ -20,14 +22,16 @@ from helpers import ROOT, compiled
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
 from torch_roll_inplace import _library
+from torch_roll_inplace._operators import choose
 
 STAND_IN = ctypes.CDLL(os.environ["LD_PRELOAD"])
 OPS = torch.ops.torch_roll_inplace
+OUT_OF_MEMORY, BUSY, TOO_MANY_RESOURCES = 2, 46, 701  # of cudaError_t
 Launch = namedtuple("Launch", "device_of_torch device stream data blocks")
 
 if not os.environ.get("KEEP_OWN_RUNTIME"):
-    names = ("set_device", "get_attributes", "launch")
-    table = (ctypes.c_void_p * 3).in_dll(_library._cuda, "torch_roll_inplace_runtime")
+    names = ("set_device", "get_attributes", "launch", "get_device")
+    table = (ctypes.c_void_p * 4).in_dll(_library._cuda, "torch_roll_inplace_runtime")
     table[:] = [ctypes.cast(STAND_IN[f"stand_in_{name}"], ctypes.c_void_p).value for name in names]
 
 
@@ -38,6 +42,18 @@ def take_launches():
 
 def setting(name):
     return ctypes.c_int.in_dll(STAND_IN, f"stand_in_{name}")
+
+
+@contextlib.contextmanager
+def settings(**values):
+    for name, value in values.items():
+        setting(name).value = value
+    take_launches()
+    try:
+        yield
+    finally:
+        for name in values:
+            setting(name).value = 0
 
 
 def lies_in(tensor, address):
@@ -137,16 +153,76 @@ def test_new_thread():
 def test_failed_launch(requires_grad):
     x = operands(0)[0].requires_grad_(requires_grad).clone()
     history = x.grad_fn
-    take_launches()
-    setting("launch_error").value = 701
-    try:
-        with pytest.raises(RuntimeError, match="launch failed: too many resources"):
-            x.roll_(3, 0, algorithm="reversal")
-    finally:
-        setting("launch_error").value = 0
+    failure = pytest.raises(RuntimeError, match=r"too many resources.* The tensor is unchanged")
+    with settings(launch_error=TOO_MANY_RESOURCES), failure:
+        x.roll_(3, 0, algorithm="reversal")
     assert (len(take_launches()), x._version, x.grad_fn) == (1, 0, history)
     x.roll_(3, 0, algorithm="reversal")  # is not blamed for that
     assert len(take_launches()) == 2
+
+
+SEVERAL_LAUNCHES = {
+    "short way": lambda x, _: x.roll_(1, 0),
+    "reversal": lambda x, _: x.roll_(3, 1, algorithm="reversal"),
+    "several plans": lambda x, _: x.t().roll_(12345),
+    "columns": lambda x, shifts: tri.roll_each_(x, shifts, 0),
+    "operator": lambda x, _: OPS.roll_(x, [1], [0]),
+}
+with_several_launches = pytest.mark.parametrize(
+    "roll", SEVERAL_LAUNCHES.values(), ids=SEVERAL_LAUNCHES
+)
+
+
+@with_several_launches
+def test_full_device_is_found_out_before_the_first_launch(roll):
+    x, shifts = operands(0, 2000)
+    take_launches()
+    roll(x, shifts)
+    count, version = len(take_launches()), x._version
+    assert count > 1
+    failure = pytest.raises(RuntimeError, match=r"out of memory\. The tensor is unchanged")
+    with settings(load_error=OUT_OF_MEMORY, loads_before_error=count - 1), failure:
+        roll(x, shifts)
+    assert (take_launches(), x._version) == ([], version)
+
+
+@with_several_launches
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+@pytest.mark.parametrize("requires_grad", [False, True])
+def test_later_launch_that_fails_invites_no_retry(roll, mode, requires_grad):
+    x, shifts = operands(0, 2000)
+    x = x.requires_grad_(requires_grad).clone()
+    failure = pytest.raises(RuntimeError, match="partly rolled")
+    with settings(launch_error=OUT_OF_MEMORY, launches_before_error=1), mode(), failure as error:
+        roll(x, shifts)
+    assert "out of memory" not in str(error.value)
+    assert (len(take_launches()), x._version > 0) == (2, True)
+
+
+@every_entry_point
+@pytest.mark.parametrize("differs", [False, True])
+def test_device_is_set_only_if_it_differs(roll, differs):
+    x, shifts = operands(1)
+    with settings(devices_set=0, hides_torchs_device=differs), on_a_stream_of(1) as stream:
+        roll(x, shifts)
+        assert (setting("devices_set").value > 0) == differs
+    assert_launched(1, stream, x)
+
+
+def test_small_roll_takes_the_short_way():
+    assert choose.took_short_way(operands(0, 8)[0], 1, 0) == bool(choose.FOR_ORDINARY_TENSORS)
+
+
+@pytest.mark.filterwarnings("error")
+def test_alone_passing_error_is_forgotten():
+    for device, error, text in ((0, BUSY, "busy"), (1, OUT_OF_MEMORY, "out of memory")):
+        x, shifts = operands(device)
+        for roll in (ENTRY_POINTS["roll_"], ENTRY_POINTS["rows"]):
+            with settings(load_error=error), pytest.raises(RuntimeError, match=text):
+                roll(x, shifts)
+        assert (take_launches(), x._version) == ([], 0)
+        x.roll_(1, 0)
+        assert take_launches()
 
 
 def test_demo_gets_as_far_as_comparing(capsys):
@@ -163,8 +239,13 @@ def test_benchmark_gets_as_far_as_comparing(monkeypatch):
         runpy.run_path(str(ROOT / "benchmarks/roll.py"), run_name="__main__")
 
 
-def test_fallback():
-    """Runs alone, since the library asks about each device only once."""
+def extra_memory(roll, x, shifts):
+    torch.cuda.reset_peak_memory_stats(x.device)
+    roll(x, shifts)
+    return torch.cuda.max_memory_allocated(x.device) - torch.cuda.memory_allocated(x.device)
+
+
+def test_alone_fallback():
     has_old_driver = os.environ.get("KEEP_OWN_RUNTIME")
     setting("device_without_code").value = 1
     x, shifts = operands(1, 6000)
@@ -172,14 +253,62 @@ def test_fallback():
         warnings.simplefilter("always")
         for mode in (torch.inference_mode, torch.enable_grad):
             for name, roll in reversed(ENTRY_POINTS.items()):
-                torch.cuda.reset_peak_memory_stats(1)
                 with mode():
-                    roll(x, shifts)
-                extra = torch.cuda.max_memory_allocated(1) - torch.cuda.memory_allocated(1)
-                assert 0 < extra <= 64 << 20 < x.nbytes, name
+                    assert 0 < extra_memory(roll, x, shifts) <= 64 << 20 < x.nbytes, name
     (message,) = [str(w.message) for w in caught if "torch_roll_inplace" in str(w.message)]
     assert ("driver version is insufficient" if has_old_driver else "no kernel image") in message
     assert "8.0 in TORCH_CUDA_ARCH_LIST" in message
     assert take_launches() == []
     operands(0)[0].roll_(1, 0)
     assert bool(take_launches()) != bool(has_old_driver)
+
+
+@pytest.mark.parametrize("name", ["rows", "columns"])
+def test_alone_fallback_with_deterministic_algorithms(name):
+    torch.use_deterministic_algorithms(True)
+    try:
+        assert 0 < extra_memory(ENTRY_POINTS[name], *operands(1, 3500)) <= 64 << 20
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def fail_on_call(monkeypatch, number, name, error):
+    method, calls = getattr(torch.Tensor, name), itertools.count(1)
+
+    def failing(*args, **kwargs):
+        if next(calls) == number:
+            raise error
+        return method(*args, **kwargs)
+
+    monkeypatch.setattr(torch.Tensor, name, failing)
+
+
+@pytest.mark.parametrize("name", [name for name in ENTRY_POINTS if name != "scripted"])
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_alone_fallback_keeps_the_meaning_of_errors(name, mode, monkeypatch):
+    x, shifts = operands(1, 3500)
+    # An exception of Python cannot pass through the native kernel of an operator.
+    is_native = mode is torch.inference_mode and ("operator" in name or "Inductor" in name)
+
+    def roll():
+        with mode():
+            ENTRY_POINTS[name](x, shifts)
+            for _ in range(2):  # an interrupt is raised at a jump
+                pass
+
+    fail_on_call(monkeypatch, 1, "new_empty", torch.OutOfMemoryError("out of memory"))
+    with pytest.raises(RuntimeError if is_native else torch.OutOfMemoryError, match="out of mem"):
+        roll()
+    assert x._version == 0
+
+    fail_on_call(monkeypatch, 2, "copy_", torch.OutOfMemoryError("out of memory"))
+    with pytest.raises(RuntimeError, match="partly rolled") as error:
+        roll()
+    assert "out of memory" not in str(error.value)
+    version = x._version
+    assert version > 0
+
+    fail_on_call(monkeypatch, 2, "copy_", KeyboardInterrupt())
+    with pytest.raises(KeyboardInterrupt):
+        roll()
+    assert x._version > version

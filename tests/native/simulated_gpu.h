@@ -20,6 +20,14 @@
 #define __align__(bytes)
 #define __launch_bounds__(...)
 #define __syncthreads() torch_roll_inplace::testing::BlockThreads::barrier()
+inline uint32_t __byte_perm(uint32_t low, uint32_t high, uint32_t selector) {
+  const uint64_t bytes = uint64_t{high} << 32 | low;
+  uint32_t picked = 0;
+  for (int i = 0; i < 4; ++i) {
+    picked |= (bytes >> 8 * (selector >> 4 * i & 7) & 0xff) << 8 * i;
+  }
+  return picked;
+}
 // NOLINTEND(bugprone-reserved-identifier)
 struct GridIndex {
   unsigned x;
@@ -96,7 +104,7 @@ class SimulatedGpu {
   template <typename Kernel>
   void launch(const Kernel& kernel, unsigned blocks) {
     for (const unsigned block :
-         begin_launch(typeid(Kernel), blocks, cuda::kThreadsPerBlock)) {
+         begin_launch(typeid(Kernel), blocks, Kernel::kThreads)) {
       blockIdx.x = block;
       loads_by_thread_.assign(blockDim.x, {});
       for (const unsigned thread : shuffled(blockDim.x)) {

@@ -17,7 +17,7 @@ constexpr size_t kMemoryBytes = size_t{16} << 30;
 constexpr size_t kAlignment = 512;
 
 thread_local int device_of_torch = 0;
-thread_local int device_of_library = -1;
+thread_local int device_of_library = 0;
 std::mutex mutex;
 std::vector<int64_t> launches;
 
@@ -33,6 +33,11 @@ cudaError_t answer(Value* result, Value value) {
   return cudaSuccess;
 }
 
+cudaError_t after(int& successes, int error) {
+  const bool fails = error != 0 && successes-- <= 0;
+  return fails ? static_cast<cudaError_t>(error) : cudaSuccess;
+}
+
 } // namespace
 
 #define SUCCEEDS(name, ...)       \
@@ -44,7 +49,13 @@ extern "C" {
 
 // What the tests set and read.
 int stand_in_launch_error = 0;
+int stand_in_launches_before_error = 0;
+int stand_in_load_error = 0;
+int stand_in_loads_before_error = 0;
 int stand_in_device_without_code = -1;
+int stand_in_devices_set = 0; // by our library
+// Runtimes share a thread's context, and with it the device. This parts them.
+int stand_in_hides_torchs_device = 0;
 
 // Moves the records to `rows`, and returns how many numbers they are.
 int64_t stand_in_take_launches(int64_t* rows) {
@@ -55,15 +66,20 @@ int64_t stand_in_take_launches(int64_t* rows) {
   return count;
 }
 
-// The three calls that our library makes, to be put into its table.
+// The four calls that our library makes, to be put into its table.
+cudaError_t stand_in_get_device(int* device) {
+  return answer(device, device_of_library);
+}
+
 cudaError_t stand_in_set_device(int device) {
+  ++stand_in_devices_set;
   return answer(&device_of_library, device);
 }
 
 cudaError_t stand_in_get_attributes(cudaFuncAttributes*, const void*) {
   return device_of_library == stand_in_device_without_code
       ? cudaErrorNoKernelImageForDevice
-      : cudaSuccess;
+      : after(stand_in_loads_before_error, stand_in_load_error);
 }
 
 cudaError_t stand_in_launch(
@@ -80,7 +96,7 @@ cudaError_t stand_in_launch(
   launches.insert(
       launches.end(),
       {device_of_torch, device_of_library, queue, data, blocks.x});
-  return static_cast<cudaError_t>(stand_in_launch_error);
+  return after(stand_in_launches_before_error, stand_in_launch_error);
 }
 
 // The driver, which is too old for the runtime that is linked into the library.
@@ -102,6 +118,7 @@ cudaError_t cudaGetDevice(int* device) {
   return answer(device, device_of_torch);
 }
 cudaError_t cudaSetDevice(int device) {
+  device_of_library = stand_in_hides_torchs_device ? -1 : device;
   return answer(&device_of_torch, device);
 }
 cudaError_t cudaDriverGetVersion(int* version) {

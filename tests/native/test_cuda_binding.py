@@ -11,7 +11,8 @@ from helpers import ROOT, need, need_tool, run, run_python
 from torch_roll_inplace import _library
 
 RUNS = {
-    "with code": ("not fallback", {}),
+    "with code": ("not alone", {}),
+    "a busy GPU": ("passing_error", {}),
     "a GPU without code": ("fallback", {}),
     "an old driver": ("fallback", {"KEEP_OWN_RUNTIME": "1"}),
 }

@@ -61,16 +61,17 @@ CASES = ONE_PASS | ODD_ROWS | EACH | TWO_PASSES
 FULL_SIZE = {
     "1 GiB KV cache": ((2, (32, 32, 4096, 128), (0, 0, -1, 0)), "tiles", 256, 2),
     "ring buffer": ((4, (1024, 65536), (-1, 0)), "tiles", 256, 3),
-    "13 Swin images": ((4, (13, 56, 56, 96), (0, -3, -3, 0)), "tiles", 256, 1),
+    "12 Swin images": ((4, (12, 56, 56, 96), (0, -3, -3, 0)), "tiles", 256, 1),
+    "13 Swin images": ((4, (13, 56, 56, 96), (0, -3, -3, 0)), "cycles", 256, 1),
     "64 Swin images": ((4, (64, 56, 56, 96), (0, -3, -3, 0)), "cycles", 256, 1),
     "one Swin image": ((4, (1, 56, 56, 96), (0, -3, -3, 0)), "tiles", 160, 1),
     "KV cache": ((2, (4, 8, 4096, 128), (0, 0, -1, 0)), "tiles", 256, 2),
     "flat, any shift": ((4, (2**26 + 1,), (12345679,)), "reversal", 256, 2),
     "grid, gcd 1": ((4, (8191, 8191), (1237, 3001)), "tiles", 256, 5),
 }
-# Element width, rows and columns, of about three times the simulated L2. No width is a multiple of
-# a strip's.
-COLUMNS = [(4, 1000, 4999), (8, 4000, 601)]
+# Element width, rows and columns, of about three times the simulated L2, and the most passes. No
+# width is a multiple of a strip's. The taller columns do not fit in shared memory.
+COLUMNS = {(4, 1000, 4999): 1.1, (8, 4000, 601): 2.1}
 
 
 @pytest.fixture(scope="module")
@@ -98,17 +99,17 @@ def check_full_sizes(simulator):
         assert len(launches) <= most_launches, name
     (large,) = re.findall(r"passed with (\d+) large", run(simulator, "sweep", 20000).stdout)
     assert int(large) > 10000
-    for problem in COLUMNS:
+    for problem, most in COLUMNS.items():
         passes = float(run(simulator, "columns", *problem).stdout)
         print(f"columns of {problem}: {passes} passes through L2")
-        assert passes <= 2.1
+        assert passes <= most
 
 
 def test_simulation(simulator):
     """One test, so that one worker builds the simulator. Run with -s to see the figures."""
-    assert "passed with 32 kernel variants" in run(simulator, "random", 3000).stdout
+    assert "passed with 42 kernel variants" in run(simulator, "random", 3000).stdout
     # The 64-bit kernels, and those for tiles, whose offsets always have 64 bits.
-    assert "passed with 21 kernel variants" in run(simulator, "far", 1500).stdout
+    assert "passed with 26 kernel variants" in run(simulator, "far", 1500).stdout
 
     check_full_sizes(simulator)
 
@@ -141,13 +142,23 @@ PLANTED = {
         "two threads",
     ),
     "off by one": ("kernels.cuh", "Index step = 1", "{} + BUG", "wrong"),
-    "first barrier": ("tiles.cuh", "__syncthreads(); // the tables", "if (!BUG) {}", BARRIER),
+    "first barrier": ("tiles.cuh", "__syncthreads(); // the offsets", "if (!BUG) {}", BARRIER),
     "second barrier": ("tiles.cuh", "__syncthreads(); // the tile", "if (!BUG) {}", BARRIER),
-    "stretch runs on": ("tiles.cuh", "stretch.length >= kLanes", "{} - BUG", "(wrong|shared)"),
+    "strip's barrier": ("columns.cuh", "__syncthreads(); // the strip", "if (!BUG) {}", BARRIER),
+    "stretch runs on": (
+        *("tiles.cuh", "if (stretch.length >= kLanes) {"),
+        *("if (stretch.length + BUG >= kLanes) {{", "(wrong|shared)"),
+    ),
+    "ragged ends": ("tiles.cuh", "ends = is_ragged", "{} && !BUG", "(wrong|shared)"),
     "stretch ends late": ("tiles.cuh", "end += stretch.length", "{} + BUG", "(wrong|shared)"),
-    "last strip": ("kernels.cuh", "number >= lines", "{} + BUG", "(two threads|a byte moved)"),
+    "last strip": (
+        "kernels.cuh",
+        "number >= lines.count",
+        "{} + BUG",
+        "(two threads|a byte)",
+    ),
     "equal segments": ("tiling.h", "odd == length", "{} || (BUG && odd > length)", "wrong"),
-    "sweep: few cycles": ("launcher.cuh", "is_short ? 4", "BUG || {}", "too few blocks"),
+    "sweep: few cycles": ("launcher.cuh", "is_short ? 4", "BUG ? 16 : {}", "too few blocks"),
     "no room for the table": ("tiling.h", " + table_bytes;", " + table_bytes * !BUG;", OVERRUN),
     "far: span without strides": (
         *("launcher.cuh", "span += (dim.size - 1) * dim.stride;"),
@@ -155,9 +166,13 @@ PLANTED = {
     ),
     "far: Reverse": ("kernels.cuh", "partner += j * axis.stride;", "{} CUT(offset);", ""),
     "far: FollowCycles": ("kernels.cuh", "indices[r] = next;", "{} CUT(offset);", ""),
-    "far: ReverseLines": (
+    "far: Lines": (
         *("kernels.cuh", "line += i * axes[a].stride;"),
         *("Index step = i * axes[a].stride; CUT(step); line += step;", ""),
+    ),
+    "far: RollColumns": (
+        *("columns.cuh", "line.start[Index{row} * lines.stride] ="),
+        *("Index to = row * lines.stride; CUT(to); line.start[to] =", ""),
     ),
     "far: RollTiles": ("tiles.cuh", "return offset;", "CUT(offset); {}", ""),
     "far: Divider": ("divider.cuh", "return value / divisor;", "CUT(value); {}", "wrong quot"),
@@ -197,7 +212,7 @@ def test_nvcc_builds_without_spills(tmp_path):
         cwd=tmp_path,
     ).stdout
     usage = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill", log)
-    assert len(usage) == 32 * len(targets)
+    assert len(usage) == 42 * len(targets)
     assert set(usage) == {("0", "0", "0")}
 
     for arch in ARCHITECTURES:
@@ -206,7 +221,7 @@ def test_nvcc_builds_without_spills(tmp_path):
         # In a mangled name, "5uint4" is a 16-byte lane and the "j" after the lane a 32-bit index.
         narrow = [code for name, code in kernels if re.search(r"(Reverse|Cycles)I\w+jEE", name)]
         wide = [code for name, code in kernels if "5uint4" in name or "RollTiles" in name]
-        assert (len(narrow), len(wide)) == (6, 16)
+        assert (len(narrow), len(wide)) == (6, 18)
         assert not any(re.search(r"\b(div|rem)\.", code) for code in narrow)
         assert all("ld.global.v4.u32" in code for code in wide)
         assert all(re.search(r"st\.global(\.wb)?\.v4\.u32", code) for code in wide)

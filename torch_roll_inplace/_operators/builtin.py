@@ -24,18 +24,29 @@ def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:
 
 def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
     lines = input.transpose(dim, -1)
-    size = lines.shape[-1]
-    if isinstance(size, int) and size == 0:
+    if isinstance(lines.shape[-1], int) and lines.shape[-1] == 0:
         return input.clone()
-    while shifts.dim() < input.dim() - 1:
+    # Not gather, whose backward needs the input that is about to be overwritten.
+    return lines.scatter(-1, _targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
+
+
+def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
+    """The same without autograd. A deterministic scatter would sort, in many times the memory."""
+    lines = input.transpose(dim, -1)
+    return lines.gather(-1, _targets(lines, shifts, dim, not negate)).transpose(dim, -1)
+
+
+def _targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
+    """Return where each element of `lines`, whose last dim was `dim`, goes within its line."""
+    size = lines.shape[-1]
+    while shifts.dim() < lines.dim() - 1:
         shifts = shifts.unsqueeze(0)
     signed = shifts.long().unsqueeze(dim).transpose(dim, -1)
     steps = _wrap(signed, size)
     if shifts.dtype == torch.uint64:  # those from 2^63 on have lost 2^64
         steps = _wrap(steps + 4 * _wrap((signed < 0) * 2**62, size), size)
-    targets = _wrap(torch.arange(size, device=input.device) + (-steps if negate else steps), size)
-    # Not gather, whose backward needs the input that is about to be overwritten.
-    return lines.scatter(-1, targets.expand_as(lines), lines).transpose(dim, -1)
+    targets = _wrap(torch.arange(size, device=lines.device) + (-steps if negate else steps), size)
+    return targets.expand_as(lines)
 
 
 def _wrap(indices: Tensor, size: int) -> Tensor:

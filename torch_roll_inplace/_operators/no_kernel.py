@@ -24,6 +24,14 @@ def move(input: Tensor, roll: Roll) -> None:
     roll.move_in_pieces(input)
 
 
+def move_for_native_kernel(input: Tensor, roll: Roll) -> None:
+    try:
+        move(input, roll)
+    except BaseException as error:
+        _library.pass_on(error)
+        raise
+
+
 def _checked(input: Tensor, roll: Roll) -> Roll:
     roll = roll.fitted_to(input)
     _arguments.check_storage(input)

@@ -22,7 +22,7 @@ from . import builtin
 PIECE_BYTES = 8 << 20
 
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_INDEX_BYTES = 16  # what `rolled_each` needs for each element
+_INDEX_BYTES = 16  # what `gathered_each` needs for each element
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints | None) -> None:
@@ -104,7 +104,7 @@ def _roll_flat_(x: Tensor, shift: int, last: int) -> None:
 def _roll_each_(x: Tensor, shifts: Tensor, dim: int, negate: bool) -> None:
     """`shifts` has the dims of `x`."""
     if _lines_fit(x, shifts, dim):
-        x.copy_(builtin.rolled_each(x, shifts.squeeze(dim), dim, negate))
+        x.copy_(builtin.gathered_each(x, shifts.squeeze(dim), dim, negate))
     elif shifts.numel() == 1:
         shift = int(shifts.item())  # waits for the device
         _roll_(x, {dim: -shift if negate else shift})
@@ -130,9 +130,12 @@ def _bits_of(input: Tensor, is_one_piece: bool) -> Iterator[Tensor]:
     x = input.data.conj() if input.is_conj() else input.data
     try:
         yield x if x.is_neg() else x.view(_INTEGERS.get(x.itemsize, x.dtype))
-    except RuntimeError as error:
+    except BaseException as error:
         if is_one_piece:
             raise
         increment_versions((input,))
+        if not isinstance(error, RuntimeError):  # such as Ctrl-C
+            vars(error).setdefault("__notes__", []).append("The tensor is partly rolled.")
+            raise
         # Not the device's own error, which callers catch in order to try again.
         raise RuntimeError("a roll failed part way, and left the tensor partly rolled") from error

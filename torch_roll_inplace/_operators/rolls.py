@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _arguments
+from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private import without_python_overhead
+from .._torch_private import functorch_is_active, without_python_overhead
 from . import builtin, pieces
 
 _ops = torch.ops.torch_roll_inplace
@@ -63,7 +63,8 @@ class UniformRoll:
 
     def move(self, input: Tensor) -> None:
         """Check, then move the bytes behind autograd's back."""
-        _roll_eagerly(input, self.shifts, self.dims, self.reversal)
+        if input.is_cpu or not _moved_in_pieces(input, self):
+            _roll_eagerly(input, self.shifts, self.dims, self.reversal)
 
     def move_in_pieces(self, input: Tensor) -> None:
         """Move the bytes of a fitted roll with built-in ops."""
@@ -115,7 +116,8 @@ class LineRoll:
         _check_roll_each(input, self.shifts, self.dim, self.negate)
 
     def move(self, input: Tensor) -> None:
-        _roll_each_eagerly(input, self.shifts, self.dim, self.negate)
+        if input.is_cpu or not _moved_in_pieces(input, self):
+            _roll_each_eagerly(input, self.shifts, self.dim, self.negate)
 
     def move_in_pieces(self, input: Tensor) -> None:
         pieces.roll_each_(input, self.shifts, self.dim, self.negate)
@@ -134,3 +136,12 @@ class LineRoll:
 Roll = UniformRoll | LineRoll
 # A way of rolling a tensor in place.
 Way = Callable[[Tensor, Roll], None]
+
+
+def _moved_in_pieces(input: Tensor, roll: Roll) -> bool:
+    """The native kernel would call back for this, but errors lose their type on that way."""
+    if _library.has_kernels(input.device) or not input.is_cuda or functorch_is_active():
+        return False
+    roll.check(input)
+    roll.fitted_to(input).move_in_pieces(input)
+    return True
