@@ -17,8 +17,8 @@ SHAPE = (8, 8)
 Roll = Callable[..., Tensor]
 
 
-def plain(shifts: object, dims: object) -> tuple[Call, Call]:
-    x = torch.randn(SHAPE)
+def plain(shifts: object, dims: object, shape: tuple[int, ...] = SHAPE) -> tuple[Call, Call]:
+    x = torch.randn(shape)
     roll: Roll = torch.roll
     return partial(tri.roll_, x, shifts, dims), partial(roll, x, shifts, dims)  # type: ignore[arg-type]
 
@@ -37,6 +37,12 @@ def parameter() -> tuple[Call, Call]:
     w = torch.nn.Parameter(torch.randn(SHAPE))
     torch.set_grad_enabled(False)
     return lambda: tri.roll_(w, 1, 0), lambda: w.roll(1, 0)
+
+
+def inferred() -> tuple[Call, Call]:
+    with torch.inference_mode():
+        x = torch.randn(SHAPE)
+    return lambda: tri.roll_(x, 1, 0), lambda: x.roll(1, 0)
 
 
 def scripted() -> tuple[Call, Call]:
@@ -78,12 +84,20 @@ def array(shape: tuple[int, ...] = SHAPE, step: int = 1) -> tuple[Call, Call]:
     return partial(tri.roll_, x, 1, 0), partial(np.roll, x, 1, 0)
 
 
+def masked_row() -> tuple[Call, Call]:
+    row = np.ma.masked_less(np.random.default_rng(0).random((100, 100)), 0.1)[5]
+    return partial(tri.roll_, row, 1), partial(np.roll, row, 1)
+
+
 CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
-    "plain tensor, one dim": partial(plain, 1, 0),
+    "plain tensor, dim 0": partial(plain, 1, 0),
+    "plain tensor, dim 1": partial(plain, 1, 1),
     "plain tensor, two dims": partial(plain, (1, 2), (0, 1)),
+    **{f"{kib} KiB, dim 0": partial(plain, 3, 0, (kib // 7, 56, 32)) for kib in (256, 512, 768)},
     "recorded by autograd": partial(recorded, False),
     "that, and its backward": partial(recorded, True),
     "Parameter under no_grad": parameter,
+    "buffer in inference mode": inferred,
     **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),
     "fftshift_": fftshift,
     "roll_each_": each,
@@ -91,6 +105,7 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     "NumPy array": array,
     "NumPy array, 900x1": partial(array, (900, 1)),
     "NumPy array, strided": partial(array, (16, 8), -2),
+    "masked array, one row": masked_row,
 }
 
 
@@ -99,9 +114,10 @@ def main() -> None:
     parser.set_defaults(rounds=61)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*torch.jit")
+    harness.warm_allocator()
     rows: list[Row] = []
     for name, make in harness.start(options, CASES).items():
-        with torch.enable_grad():
+        with torch.inference_mode("inference" in name):
             ours, theirs = make()
             expected: Any = theirs()
             actual: Any = ours()

@@ -11,7 +11,7 @@ from torch.overrides import handle_torch_function, has_torch_function, has_torch
 from . import _numpy
 from ._arguments import is_reversal, parse_int, parse_ints
 from ._operators import calls
-from ._operators.choose import as_operator, choose
+from ._operators.choose import as_operator, choose, took_short_way
 from ._operators.rolls import UniformRoll
 from ._torch_private import is_compiling
 
@@ -21,10 +21,11 @@ IntOrInts = SupportsIndex | Sequence[SupportsIndex] | np.ndarray
 
 def roll_(
     input: Array,
-    shifts: IntOrInts,
+    shifts: IntOrInts | None = None,
     dims: IntOrInts | None = None,
     *,
     algorithm: str = "auto",
+    shift: IntOrInts | None = None,
     axis: IntOrInts | None = None,
 ) -> Array:
     """Roll `input` in place, as `torch.roll` would roll a copy, and return it.
@@ -36,10 +37,15 @@ def roll_(
             shift per dimension rolls every dimension.
         algorithm: ``"auto"`` for the fastest way, or ``"reversal"`` for the 2^n+1 reversal
             algorithm, which uses no scratch memory at all.
+        shift: NumPy's name for `shifts`. One of the two is required.
         axis: NumPy's name for `dims`.
     """
+    if shift is not None:
+        shifts = _only_one(shifts=shifts, shift=shift)
     if axis is not None:
         dims = _only_one(dims=dims, axis=axis)
+    if algorithm == "auto" and took_short_way(input, shifts, dims):
+        return input
     listed = type(shifts) is not int and isinstance(shifts, (tuple, list))
     operands = (input, *shifts) if listed else (input, shifts)  # type: ignore[misc]
     if has_torch_function(operands) and not is_compiling():

@@ -7,6 +7,8 @@
 #include "binding/arguments.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
+#include "binding/python.h"
+#include "core/compiler.h"
 #include "cpu/roll.h"
 
 namespace torch_roll_inplace {
@@ -83,6 +85,17 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
   PrivateOps<Cpu>::register_in(m);
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
+}
+
+ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
+  python::api = *api;
+}
+
+ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(
+    python::Object* /*self*/,
+    python::Object* const* arguments,
+    std::ptrdiff_t /*count*/) {
+  return python::roll_tensor<Cpu>(arguments);
 }
 
 } // namespace torch_roll_inplace

@@ -8,6 +8,8 @@
 #include <thread>
 
 #include "binding/arguments.h"
+#include "binding/python.h"
+#include "core/compiler.h"
 #include "core/overlap.h"
 #include "cpu/loops.h"
 #include "cpu/roll.h"
@@ -143,33 +145,57 @@ const char* error_of(void (*function)(Packed), const char* arguments) {
 
 } // namespace
 
-#pragma GCC visibility push(default)
-extern "C" {
-
-const char* torch_roll_inplace_vector_path() {
+ROLL_EXPORT const char* torch_roll_inplace_vector_path() {
   return cpu::loops().name;
 }
 
-bool torch_roll_inplace_may_overlap_itself(const char* arguments) {
+ROLL_EXPORT bool torch_roll_inplace_may_overlap_itself(const char* arguments) {
   return self_overlap(Packed(arguments).view()) != Overlap::kNo;
 }
 
-bool torch_roll_inplace_may_overlap(const char* arguments) {
+ROLL_EXPORT bool torch_roll_inplace_may_overlap(const char* arguments) {
   Packed packed(arguments);
   const View a = packed.view();
   const View b = packed.view();
   return mutual_overlap(a, b, packed.number()) != Overlap::kNo;
 }
 
-const char* torch_roll_inplace_roll_array(const char* arguments) {
+ROLL_EXPORT const char* torch_roll_inplace_roll_array(const char* arguments) {
   return error_of(roll_array, arguments);
 }
 
-const char* torch_roll_inplace_roll_array_lines(const char* arguments) {
+ROLL_EXPORT const char* torch_roll_inplace_roll_array_lines(
+    const char* arguments) {
   return error_of(roll_array_lines, arguments);
 }
 
-} // extern "C"
-#pragma GCC visibility pop
+// For an array whose elements move whole, on this thread alone.
+ROLL_EXPORT python::Object* torch_roll_inplace_roll_buffer(
+    python::Object* /*self*/,
+    python::Object* const* arguments,
+    std::ptrdiff_t /*count*/) {
+  constexpr int kWritableWithStrides = 0x19;
+  python::Buffer buffer{};
+  if (python::api.get_buffer(arguments[0], &buffer, kWritableWithStrides) !=
+      0) {
+    python::api.clear_error();
+    return python::api.as_bool(0);
+  }
+  python::Object* result = python::roll(
+      arguments,
+      [&](const Ints& shifts, const Ints& dims) {
+        View view{buffer.width, {}};
+        for (int d = 0; d < buffer.rank; ++d) {
+          view.dims.push_back({buffer.sizes[d], buffer.strides[d], 0});
+        }
+        return checked_plans(view, shifts, dims);
+      },
+      [&](const std::vector<Plan>& plans) {
+        cpu::roll(buffer.data, plans, Algorithm::kAuto, {});
+        return true;
+      });
+  python::api.release_buffer(&buffer);
+  return result;
+}
 
 } // namespace torch_roll_inplace

@@ -5,6 +5,7 @@
 #include <string>
 
 #include "binding/public_ops.h"
+#include "core/compiler.h"
 
 namespace torch_roll_inplace {
 namespace {
@@ -87,7 +88,6 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, Autograd, m) {
 
 } // namespace torch_roll_inplace
 
-extern "C" [[gnu::visibility("default")]] bool
-torch_roll_inplace_owns_tensor_method() {
+ROLL_EXPORT bool torch_roll_inplace_owns_tensor_method() {
   return torch_roll_inplace::kOwnsTensorMethod;
 }

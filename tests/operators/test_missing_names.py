@@ -7,11 +7,11 @@ import re
 import sys
 
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, need_fork, run_python
 
 PACKAGE = ROOT / "torch_roll_inplace"
 NAMES = sorted(
-    set(re.findall(r'"(torch[\w.]*:[\w.]+)"', (PACKAGE / "_torch_private.py").read_text()))
+    set(re.findall(r'"(torch[\w.]*:[\w.]+)"', (PACKAGE / "_torch_private.py").read_text("utf-8")))
 )
 # What each name may cost. It may do so only by an error that says what torch lacks.
 TORCH_FUNC = {"vmap", "grad", "functionalize", "functionalize a window"}
@@ -36,8 +36,10 @@ MAY_LOSE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1])
 def test_each_name_in_turn(half):
+    need_fork()
     names = [*NAMES, "torch.autograd.forward_ad:_current_level", "torch.jit:is_tracing"][half::2]
     env = {"PYTHONPATH": os.pathsep.join(sys.path)}
     output = run_python(ROOT / "tests/operators/without_a_name.py", *names, env=env).stdout
@@ -54,7 +56,7 @@ def test_no_other_module_has_a_private_or_deprecated_name():
     """Other attributes that start with an underscore are the package's own, or NumPy's."""
     found = set()
     for path in PACKAGE.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == 0:
                 found |= {f"{node.module}.{alias.name}" for alias in node.names}
             elif isinstance(node, (ast.Attribute, ast.alias)):

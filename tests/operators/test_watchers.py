@@ -9,7 +9,7 @@ import signal
 
 import pytest
 import torch
-from helpers import refused
+from helpers import need, refused
 from torch import func
 from torch.autograd import forward_ad, graph
 from torch.fx.experimental.proxy_tensor import make_fx
@@ -18,6 +18,8 @@ from torch.utils import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
+
+pytestmark = pytest.mark.usefixtures("way")
 
 W = torch.arange(5.0)
 OPS = torch.ops.torch_roll_inplace
@@ -228,6 +230,7 @@ def test_saved_tensor_hooks_hide_a_mistake_as_they_do_for_any_op(name):
 @pytest.mark.parametrize("name", FUNCTIONS)
 @pytest.mark.parametrize("requires_grad", [False, True])
 def test_interrupt_leaves_bytes_version_and_history_in_step(name, requires_grad):
+    need(hasattr(signal, "setitimer"), "SIGALRM, which Windows lacks")
     roll = FUNCTIONS[name][0]
     leaf = torch.arange(float(1 << 23), requires_grad=requires_grad)
     expected, interrupted = roll(leaf.detach().clone()), 0

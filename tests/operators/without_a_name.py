@@ -120,7 +120,7 @@ def import_without(name):
         delattr(owner, attribute)
         removed.callback(setattr, owner, attribute, value)
     pkgutil.resolve_name = lambda wanted: resolve("torch:absent" if wanted == name else wanted)
-    if attribute == "_register_builtin":  # torch needs this to look up any operator
+    if attribute in ("_register_builtin", "_impls"):  # torch needs these for any operator
         removed.close()
     with removed:
         import torch_roll_inplace

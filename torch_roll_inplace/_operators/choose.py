@@ -2,14 +2,22 @@
 
 import sys
 from functools import partial
+from typing import Any
 
-from torch import Tensor, is_grad_enabled
+from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.compiler import disable, is_dynamo_compiling
+from torch.nn import Parameter
+from torch.overrides import has_torch_function_unary
 
 from .. import _library
+from .._arguments import parse_ints
+from .._direct import FOR_ORDINARY_TENSORS
 from .._torch_private import (
+    PYTHON_KERNELS,
+    dispatch_keys_of,
     dispatch_modes_of_thread,
     functorch_is_active,
+    increment_versions,
     intercepts,
     is_exporting_to_onnx,
     is_fake,
@@ -17,10 +25,59 @@ from .._torch_private import (
     is_legacy_batched,
     is_pre_dispatch,
     is_tracing,
+    may_be_protected_view,
     may_have_tangent,
 )
 from . import by_copy, in_place, no_kernel
 from .rolls import Roll, UniformRoll, Way
+
+_PLAIN = (Tensor, Parameter)
+
+
+def took_short_way(input: Any, shifts: Any, dims: Any) -> bool:
+    """Roll an ordinary tensor that at most autograd watches, or do nothing and return False.
+
+    This is what the last two ways of `choose` do, less the dispatcher. It refuses nothing.
+    """
+    if is_dynamo_compiling() or type(input) not in _PLAIN or not FOR_ORDINARY_TENSORS:
+        return False
+    if has_torch_function_unary(input) or dispatch_modes_of_thread() or functorch_is_active():
+        return False
+    if is_tracing() or is_pre_dispatch() or may_have_tangent(input):
+        return False
+    found = FOR_ORDINARY_TENSORS.get(dispatch_keys_of(input).raw_repr())
+    if found is None:
+        return False
+    move, kernel, is_inference = found
+    if kernel in PYTHON_KERNELS or (is_inference and not is_inference_mode_enabled()):
+        return False
+    is_recorded = input.requires_grad and is_grad_enabled()
+    if is_recorded:
+        roll = _roll_of(shifts, dims)
+        if roll is None or input.is_leaf or may_be_protected_view(input):
+            return False
+    try:
+        if not move(input, shifts, dims):
+            return False
+        if not is_recorded:
+            increment_versions((input,))
+            return True
+    except BaseException as error:
+        if roll := _roll_of(shifts, dims):
+            in_place.note_failure(input, roll, error, by_choice if is_recorded else None)
+        raise
+    in_place.note_history(input, None, (by_choice, roll))
+    return True
+
+
+def _roll_of(shifts: Any, dims: Any) -> UniformRoll | None:
+    if type(shifts) is int and type(dims) is int:
+        return UniformRoll((shifts,), (dims,), False)
+    try:
+        listed = None if dims is None else parse_ints(dims, "dims")
+        return UniformRoll(parse_ints(shifts, "shifts"), listed, False).own_copy()
+    except (TypeError, ValueError):
+        return None
 
 
 def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None) -> Way:
@@ -62,7 +119,9 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
 
 def by_choice(input: Tensor, roll: Roll) -> None:
     """Roll in whichever way is right now. Derivatives are rolled with this."""
-    choose(input, False, roll.tensor)(input, roll)
+    is_auto = isinstance(roll, UniformRoll) and not roll.reversal
+    if not (is_auto and took_short_way(input, roll.shifts, roll.dims)):  # type: ignore[union-attr]
+        choose(input, False, roll.tensor)(input, roll)
 
 
 def as_operator(input: Tensor, roll: Roll) -> None:

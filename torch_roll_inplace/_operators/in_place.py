@@ -21,9 +21,18 @@ def unrecorded(input: Tensor, roll: Roll) -> None:
         roll.move(input)
         increment_versions((input,))
     except BaseException as error:
-        if _was_interrupted(input, roll, error):
-            increment_versions((input,))
+        note_failure(input, roll, error)
         raise
+
+
+def note_failure(input: Tensor, roll: Roll, error: BaseException, way: Way | None = None) -> None:
+    """Tell autograd of a roll that raised, if bytes have moved. With a `way`, it is recorded."""
+    if not _was_interrupted(input, roll, error):
+        return
+    if way is None:
+        increment_versions((input,))
+    else:
+        note_history(input, None, (way, roll))
 
 
 def recorded(way: Way, input: Tensor, roll: Roll) -> None:
@@ -34,10 +43,9 @@ def recorded(way: Way, input: Tensor, roll: Roll) -> None:
     try:
         roll.move(input)
     except BaseException as error:
-        if _was_interrupted(input, roll, error):
-            _InPlaceRoll.apply(input, None, how)
+        note_failure(input, how[1], error, way)
         raise
-    _InPlaceRoll.apply(input, None, how)
+    note_history(input, None, how)
 
 
 def record(way: Way, input: Tensor, roll: Roll) -> None:
@@ -73,7 +81,7 @@ def _raise_as_builtin(input: Tensor) -> None:
 def _was_interrupted(input: Tensor, roll: Roll, error: BaseException) -> bool:
     """Whether a roll that raised was not refused. Ctrl-C is raised once the bytes have moved."""
     if isinstance(error, RuntimeError) and not input.is_cpu:
-        return False  # the device refused a launch, or is out of memory
+        return "partly rolled" in str(error)  # or else the device refused the first launch
     try:
         roll.check(input)
     except (RuntimeError, IndexError):
@@ -108,6 +116,10 @@ class _InPlaceRoll(torch.autograd.Function):
         # Autograd looks for a new version, which a batched tangent does not get by itself.
         increment_versions((tangent,))
         return tangent
+
+
+# Outside `torch.func`, `Function.apply` only adds time to this.
+note_history = super(torch.autograd.Function, _InPlaceRoll).apply  # type: ignore[misc]
 
 
 class _TransformedRoll(_InPlaceRoll):

@@ -1,0 +1,157 @@
+// Functions that Python calls with no dispatcher and no ctypes between, which
+// would cost more than a small roll does.
+//
+// The library links no Python, so that libtorch programs can load it. Instead
+// _direct.py hands over the few functions of Python's stable ABI that it needs.
+// Each entry returns whether it rolled. It never refuses: whatever it does not
+// know to be right it leaves, untouched, to the general way.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <exception>
+#include <new>
+
+#include "binding/arguments.h"
+
+namespace torch_roll_inplace::python {
+
+struct Object;
+
+// Py_buffer.
+struct Buffer {
+  char* data;
+  Object* owner;
+  std::ptrdiff_t bytes;
+  std::ptrdiff_t width;
+  int is_read_only;
+  int rank;
+  char* format;
+  std::ptrdiff_t* sizes;
+  std::ptrdiff_t* strides;
+  std::ptrdiff_t* suboffsets;
+  void* internal;
+};
+
+// In the order of _direct.py.
+struct Api {
+  Object* none;
+  Object* int_type;
+  Object* tuple_type;
+  Object* list_type;
+  Object* runtime_error;
+  Object* (*type_of)(Object*);
+  void (*release)(Object*);
+  long long (*as_int)(Object*, int* overflow);
+  std::ptrdiff_t (*length)(Object*);
+  Object* (*item)(Object*, std::ptrdiff_t);
+  Object* (*as_bool)(long);
+  void* (*leave_gil)();
+  void (*enter_gil)(void*);
+  void (*raise)(Object* type, const char*);
+  void (*clear_error)();
+  int (*get_buffer)(Object*, Buffer*, int flags);
+  void (*release_buffer)(Buffer*);
+  // These two are torch's, and null if it lacks them.
+  AOTITorchError (*tensor_of)(Object*, AtenTensorHandle*);
+  bool (
+      *is_observed)(); // by the profiler, or by another RecordFunction callback
+};
+
+// Each library has its own.
+inline Api api;
+
+inline Object* type_of(Object* object) {
+  Object* type = api.type_of(object);
+  api.release(type);
+  return type;
+}
+
+inline bool read_int(Object* object, Ints& values) {
+  int overflow = type_of(object) != api.int_type;
+  values.push_back(overflow != 0 ? 0 : api.as_int(object, &overflow));
+  return overflow == 0;
+}
+
+inline bool read_ints(Object* object, Ints& values) {
+  const Object* type = type_of(object);
+  if (type != api.tuple_type && type != api.list_type) {
+    return read_int(object, values);
+  }
+  bool is_read = true;
+  for (std::ptrdiff_t i = 0; is_read && i < api.length(object); ++i) {
+    Object* item = api.item(object, i);
+    is_read = item != nullptr && read_int(item, values);
+    api.release(item);
+  }
+  api.clear_error(); // another thread may have shortened the list
+  return is_read;
+}
+
+class WithoutGil {
+ public:
+  WithoutGil() : state_(api.leave_gil()) {}
+  WithoutGil(const WithoutGil&) = delete;
+  WithoutGil& operator=(const WithoutGil&) = delete;
+  ~WithoutGil() {
+    api.enter_gil(state_);
+  }
+
+ private:
+  void* state_;
+};
+
+// `arguments` are an object, its shifts and its dims. `plan(shifts, dims)`
+// returns plans or throws, and `move(plans)` returns whether it ran them.
+template <typename MakePlans, typename Move>
+Object* roll(
+    Object* const* arguments,
+    const MakePlans& plan,
+    const Move& move) {
+  std::vector<Plan> plans;
+  try {
+    Ints shifts;
+    Ints dims;
+    if (!read_ints(arguments[1], shifts) ||
+        (arguments[2] != api.none && !read_ints(arguments[2], dims))) {
+      return api.as_bool(0);
+    }
+    plans = plan(shifts, dims);
+  } catch (const std::exception&) {
+    return api.as_bool(0);
+  }
+  try {
+    const bool has_moved = plans.empty() || (WithoutGil(), move(plans));
+    return api.as_bool(has_moved ? 1 : 0);
+  } catch (const std::bad_alloc&) { // which comes before the first move
+    return api.as_bool(0);
+  } catch (const std::exception& error) {
+    api.raise(api.runtime_error, error.what());
+    return nullptr;
+  }
+}
+
+// For an ordinary tensor of `Device`. It leaves the version alone.
+template <typename Device>
+Object* roll_tensor(Object* const* arguments) {
+  AtenTensorHandle handle = nullptr;
+  if (api.is_observed() ||
+      api.tensor_of(arguments[0], &handle) != AOTI_TORCH_SUCCESS) {
+    return api.as_bool(0);
+  }
+  const Tensor self(handle);
+  return roll(
+      arguments,
+      [&](const Ints& shifts, const Ints& dims) {
+        return checked_plans(view_of(self), shifts, dims);
+      },
+      [&](const std::vector<Plan>& plans) {
+        const bool has_code = Device::why_no_code(self) == nullptr;
+        if (has_code) {
+          Device::roll(self, plans, Algorithm::kAuto);
+        }
+        return has_code;
+      });
+}
+
+} // namespace torch_roll_inplace::python

@@ -1,0 +1,96 @@
+"""Calls that skip the dispatcher do nothing that a caller could tell from the general way."""
+
+import contextlib
+import sys
+import threading
+
+import numpy as np
+import pytest
+import torch
+from helpers import need, num_threads
+from torch.overrides import TorchFunctionMode
+
+import torch_roll_inplace as tri
+from torch_roll_inplace import _library
+from torch_roll_inplace._operators import choose, rolls
+
+pytestmark = pytest.mark.usefixtures("way")
+
+KINDS = {
+    "plain": (contextlib.nullcontext, lambda x: x),
+    "parameter": (torch.no_grad, torch.nn.Parameter),
+    "inference": (torch.inference_mode, torch.clone),
+    "recorded": (contextlib.nullcontext, lambda x: x.requires_grad_().clone()),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_everyday_calls_skip_the_dispatcher(kind, way, monkeypatch):
+    need(way == "general" or choose.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
+    calls, operator = [], rolls._roll_eagerly
+    monkeypatch.setattr(rolls, "_roll_eagerly", lambda *args: calls.append(operator(*args)))
+    mode, make = KINDS[kind]
+    with mode():
+        x = make(torch.arange(6.0).view(2, 3))
+        version = None if x.is_inference() else x._version
+        assert x.roll_(1, 1).roll_([1], (0,)).tolist() == [[5, 3, 4], [2, 0, 1]]
+    assert len(calls) == (2 if way == "general" else 0)
+    assert version is None or x._version == version + 2
+
+
+def test_small_array_skips_ctypes(way, monkeypatch):
+    calls, roll = [], _library.roll_array
+    monkeypatch.setattr(_library, "roll_array", lambda *args: calls.append(roll(*args)))
+    assert tri.roll_(np.arange(3), 1, 0).tolist() == [2, 0, 1]
+    assert len(calls) == (way == "general")
+
+
+def test_profiler_sees_the_operator():
+    x = torch.arange(3)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        x.roll_(1, 0)
+    assert "torch_roll_inplace::_roll_eagerly" in [event.name for event in profile.events()]
+
+
+def test_function_mode_sees_the_call():
+    class Replaces(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            return function
+
+    x = torch.arange(3)
+    with Replaces():
+        seen = x.roll_(1, 0)
+    assert (seen, x.tolist()) == (tri.roll_, [0, 1, 2])
+
+
+@pytest.mark.parametrize("view", [lambda x: x, torch.Tensor.numpy], ids=["tensor", "array"])
+def test_other_threads_run_during_a_roll(view):
+    x, may_run, ran = view(torch.zeros(1 << 22)), threading.Event(), []
+    thread = threading.Thread(target=lambda: ran.append(may_run.wait()))
+    interval = sys.getswitchinterval()
+    thread.start()
+    sys.setswitchinterval(1000)  # so that the thread runs only if this one lets go of the GIL
+    try:
+        with num_threads(1):
+            may_run.set()
+            rolls_left = 2000
+            while not ran and rolls_left:
+                tri.roll_(x, 1, 0)
+                rolls_left -= 1
+            assert ran
+    finally:
+        sys.setswitchinterval(interval)
+        thread.join()
+
+
+def test_no_reference_is_kept_or_lost():
+    x, shifts, dims = torch.zeros(3, 4), [1000, 2000], (0, 1)
+    array = x.numpy()
+    objects = (x, array, shifts, dims, *shifts)
+    before = list(map(sys.getrefcount, objects))
+    for _ in range(100):
+        tri.roll_(x.roll_(shifts, dims).numpy(), shifts[0], 0)
+        tri.roll_(array, shifts[1])
+        with pytest.raises(IndexError):
+            x.roll_(shifts, (0, 2))
+    assert list(map(sys.getrefcount, objects)) == before
