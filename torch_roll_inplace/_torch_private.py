@@ -311,7 +311,7 @@ def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
 
 # torch.func.
 _interpreters = _need("torch._C:_functorch.get_interpreter_stack", _FUNC)
-_is_wrapper = _need("torch._C:_functorch.is_functorch_wrapped_tensor", _FUNC)
+is_wrapper = _need("torch._C:_functorch.is_functorch_wrapped_tensor", _FUNC)
 _unwrapped = _need("torch._C:_functorch.get_unwrapped", _FUNC)
 
 
@@ -322,7 +322,7 @@ def active_transforms() -> set[str]:
 
 def tensor_at_each_level(tensor: Tensor) -> Iterator[Tensor]:
     yield tensor
-    if _is_wrapper(tensor):
+    if is_wrapper(tensor):
         yield from tensor_at_each_level(_unwrapped(tensor))
 
 

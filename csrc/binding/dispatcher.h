@@ -7,18 +7,35 @@
 #include <stdexcept>
 #include <string>
 #include <type_traits>
+#include <utility>
 
 namespace torch_roll_inplace {
 
-// Calls an operator. The dispatcher reports only that a call failed, not why,
-// so callers check the arguments themselves.
+// The dispatcher says only that a call failed. So a kernel that can fail on
+// good arguments, here or in Python, leaves its error here first.
+struct KernelError {
+  std::string message;
+  void (*interrupt)() = nullptr; // if it was Ctrl-C, this raises that again
+};
+
+inline KernelError& kernel_error() {
+  thread_local KernelError error;
+  return error;
+}
+
+// Calls an operator. Callers check the arguments themselves.
 template <typename Result = void, typename... Args>
 Result call(const char* name, const Args&... args) {
   std::array<StableIValue, sizeof...(Args)> stack{
       torch::stable::detail::from(args)...};
+  KernelError& error = kernel_error() = {};
   if (torch_call_dispatcher(name, "", stack.data(), TORCH_ABI_VERSION) !=
       AOTI_TORCH_SUCCESS) {
-    throw std::runtime_error(std::string(name) + " failed");
+    if (const auto interrupt = std::exchange(error.interrupt, nullptr)) {
+      interrupt();
+    }
+    throw std::runtime_error(
+        error.message.empty() ? std::string(name) + " failed" : error.message);
   }
   if constexpr (!std::is_void_v<Result>) {
     return torch::stable::detail::to<Result>(stack[0]);

@@ -20,6 +20,17 @@ cuda::Queue current_queue(const Tensor& tensor) {
   return {tensor.get_device_index(), static_cast<cuda::Stream>(stream)};
 }
 
+template <typename Launches>
+void on_device_of(const Tensor& self, const Launches& launches) {
+  const DeviceGuard guard(self.get_device_index());
+  try {
+    launches(current_queue(self));
+  } catch (const std::runtime_error& error) {
+    kernel_error().message = error.what();
+    throw;
+  }
+}
+
 struct Cuda {
   static const char* why_no_code(const Tensor& self) {
     const DeviceGuard guard(self.get_device_index());
@@ -30,20 +41,19 @@ struct Cuda {
       const Tensor& self,
       const std::vector<Plan>& plans,
       Algorithm algorithm) {
-    const DeviceGuard guard(self.get_device_index());
-    cuda::roll(writable_bytes(self), plans, algorithm, current_queue(self));
+    on_device_of(self, [&](cuda::Queue queue) {
+      cuda::roll(writable_bytes(self), plans, algorithm, queue);
+    });
   }
 
   static void roll_each(
       const Tensor& self,
       const Tensor& shifts,
       const LinesPlan& plan) {
-    const DeviceGuard guard(self.get_device_index());
-    cuda::roll_each(
-        writable_bytes(self),
-        readable_bytes(shifts),
-        plan,
-        current_queue(self));
+    on_device_of(self, [&](cuda::Queue queue) {
+      cuda::roll_each(
+          writable_bytes(self), readable_bytes(shifts), plan, queue);
+    });
   }
 };
 
@@ -75,7 +85,7 @@ ROLL_EXPORT const char* torch_roll_inplace_why_no_code(int device) {
 ROLL_EXPORT void torch_roll_inplace_pass_on(
     const char* message,
     void (*interrupt)()) {
-  python_error() = {message, interrupt};
+  kernel_error() = {message, interrupt};
 }
 
 } // namespace torch_roll_inplace

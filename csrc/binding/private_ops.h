@@ -7,24 +7,11 @@
 
 #include <optional>
 #include <string>
-#include <utility>
 
 #include "binding/arguments.h"
 #include "binding/dispatcher.h"
 
 namespace torch_roll_inplace {
-
-// The dispatcher says only that a call failed, so Python's kernels leave their
-// error here first.
-struct PythonError {
-  std::string message;
-  void (*interrupt)() = nullptr; // if it was Ctrl-C, this raises that again
-};
-
-inline PythonError& python_error() {
-  thread_local PythonError error;
-  return error;
-}
 
 // `Device` has static functions `roll` and `roll_each`, which run plans, and
 // `why_no_code`, which returns null if they can run on a tensor's device.
@@ -125,20 +112,15 @@ class PrivateOps {
       const char* name,
       const Tensor& self,
       const Args&... args) {
-    python_error() = {};
     try {
       call(name, self, args...);
     } catch (const std::runtime_error&) {
-      const PythonError error = std::exchange(python_error(), {});
-      if (error.interrupt != nullptr) {
-        error.interrupt();
+      if (kernel_error().message.empty()) {
+        kernel_error().message = std::string("torch_roll_inplace: ") +
+            Device::why_no_code(self) +
+            ". Rolling with built-in ops instead needs the Python package.";
       }
-      throw std::runtime_error(
-          !error.message.empty() ? error.message
-                                 : std::string("torch_roll_inplace: ") +
-                  Device::why_no_code(self) +
-                  ". Rolling with built-in ops instead needs the Python "
-                  "package.");
+      throw std::runtime_error(kernel_error().message);
     }
   }
 

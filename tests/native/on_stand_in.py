@@ -167,6 +167,7 @@ SEVERAL_LAUNCHES = {
     "several plans": lambda x, _: x.t().roll_(12345),
     "columns": lambda x, shifts: tri.roll_each_(x, shifts, 0),
     "operator": lambda x, _: OPS.roll_(x, [1], [0]),
+    "what TorchScript calls": lambda x, _: torch.ops.aten.roll_(x, [1], [0]),
 }
 with_several_launches = pytest.mark.parametrize(
     "roll", SEVERAL_LAUNCHES.values(), ids=SEVERAL_LAUNCHES
@@ -299,7 +300,8 @@ def test_alone_fallback_keeps_the_meaning_of_errors(name, mode, monkeypatch):
     fail_on_call(monkeypatch, 1, "new_empty", torch.OutOfMemoryError("out of memory"))
     with pytest.raises(RuntimeError if is_native else torch.OutOfMemoryError, match="out of mem"):
         roll()
-    assert x._version == 0
+    announces_first = name == "vmap" or (is_native and "operator" in name)
+    assert x._version == announces_first
 
     fail_on_call(monkeypatch, 2, "copy_", torch.OutOfMemoryError("out of memory"))
     with pytest.raises(RuntimeError, match="partly rolled") as error:

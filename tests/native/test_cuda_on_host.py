@@ -100,7 +100,7 @@ def check_full_sizes(simulator):
     (large,) = re.findall(r"passed with (\d+) large", run(simulator, "sweep", 20000).stdout)
     assert int(large) > 10000
     for problem, most in COLUMNS.items():
-        passes = float(run(simulator, "columns", *problem).stdout)
+        passes = float(run(simulator, "columns", *problem).stdout.splitlines()[-1])
         print(f"columns of {problem}: {passes} passes through L2")
         assert passes <= most
 

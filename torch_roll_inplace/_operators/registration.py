@@ -33,7 +33,7 @@ def register() -> None:
     _register_front("roll_each_", calls.roll_each_)
     if _library.OWNS_ATEN_ROLL:
         # Forwarding from here, not from C++, keeps the type and text of errors.
-        for key in _FRONT_KEYS:
+        for key in (*_FRONT_KEYS, "CUDA"):
             _aten.impl("roll_", calls.roll_, key)
     onnx.register_refusals()
     _register_kind(UniformRoll, "")

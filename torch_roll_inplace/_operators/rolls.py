@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private import functorch_is_active, without_python_overhead
+from .._torch_private import functorch_is_active, is_wrapper, without_python_overhead
 from . import builtin, pieces
 
 _ops = torch.ops.torch_roll_inplace
@@ -140,7 +140,9 @@ Way = Callable[[Tensor, Roll], None]
 
 def _moved_in_pieces(input: Tensor, roll: Roll) -> bool:
     """The native kernel would call back for this, but errors lose their type on that way."""
-    if _library.has_kernels(input.device) or not input.is_cuda or functorch_is_active():
+    if _library.has_kernels(input.device) or not input.is_cuda:
+        return False
+    if functorch_is_active() and any(is_wrapper(t) for t in (input, roll.tensor) if t is not None):
         return False
     roll.check(input)
     roll.fitted_to(input).move_in_pieces(input)
