@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 
 OLDEST_RELEASE = (11, 7)  # for __grid_constant__
+IS_WINDOWS = sys.platform == "win32"
 
 # The names that TORCH_CUDA_ARCH_LIST takes beside numbers.
 _GENERATIONS = {
@@ -49,17 +50,18 @@ class Toolkit:
     def compile(self, source: Path, output: Path, include: Path, is_strict: bool = False) -> None:
         offered = list(map(int, re.findall(r"compute_(\d+)", self._run("--list-gpu-arch"))))
         architectures = chosen_architectures(offered, is_strict)
-        host = _host_compiler()
-        flags = ["-std=c++17", "-O3", "--threads=0", "-Xcompiler=-fPIC,-fvisibility=hidden"]
+        flags = ["-std=c++17", "-O3", "--threads=0"]
         output.parent.mkdir(parents=True, exist_ok=True)
-        self._run(*host, *flags, *architectures, f"-I{include}", "-c", source, "-o", output)
+        self._run(
+            *_host_options(), *flags, *architectures, f"-I{include}", "-c", source, "-o", output
+        )
 
     def library_dirs(self) -> list[str]:
         """Return where the static runtime may be, if the linker does not find it anyway."""
         profile = self._run("--dryrun", "-x", "cu", "-c", os.devnull)
         named = [path for path in re.findall(r'-L"?([^"\s]+)', profile) if "stubs" not in path]
         # The profile of PyPI's nvcc names a lib64 that it does not have.
-        return [*named, str(Path(self.nvcc).parent.parent / "lib")]
+        return [*named, str(Path(self.nvcc).parent.parent / ("lib/x64" if IS_WINDOWS else "lib"))]
 
     def check_release(self) -> None:
         release = re.search(r"release (\d+)\.(\d+)", self._run("--version"))
@@ -71,7 +73,9 @@ class Toolkit:
     def _run(self, *arguments: object) -> str:
         command = [self.nvcc, *map(str, arguments)]
         try:
-            return subprocess.check_output(command, stderr=subprocess.STDOUT, text=True)
+            return subprocess.check_output(
+                command, stdin=subprocess.DEVNULL, stderr=subprocess.STDOUT, errors="replace"
+            )
         except (OSError, subprocess.CalledProcessError) as error:
             output = getattr(error, "output", error)
             raise UnusableToolkitError(f"`{' '.join(command)}` failed: {output}") from error
@@ -138,11 +142,13 @@ def _visible_gpus() -> str:
     return " ".join(f"{major}.{minor}+PTX" for major, minor in sorted(set(capabilities)))
 
 
-def _host_compiler() -> list[str]:
-    """CC may have a wrapper such as ccache before the compiler, and flags after it."""
+def _host_options() -> list[str]:
+    if IS_WINDOWS:
+        return ["-Xcompiler=/MD"]  # the C++ runtime that torch has
+    # CC may have a wrapper such as ccache before the compiler, and flags after it.
     words = shlex.split(os.environ.get("CC", ""))
     commands = list(itertools.takewhile(lambda word: not word.startswith("-"), words))
-    return ["-ccbin", commands[-1]] if commands else []
+    return [*(["-ccbin", commands[-1]] if commands else []), "-Xcompiler=-fPIC,-fvisibility=hidden"]
 
 
 def _flag(number: int | str, kind: str) -> str:
@@ -154,4 +160,4 @@ def _nvcc_from_pypi() -> list[str]:
         files = importlib.metadata.files("nvidia-cuda-nvcc") or []
     except importlib.metadata.PackageNotFoundError:
         return []
-    return [str(file.locate()) for file in files if file.name == "nvcc"]
+    return [str(file.locate()) for file in files if file.name in ("nvcc", "nvcc.exe")]

@@ -17,13 +17,12 @@ from torch.utils.cpp_extension import BuildExtension, CppExtension
 
 ROOT = Path(__file__).resolve().parent
 sys.path.insert(0, str(ROOT))
-from cuda_toolkit import Toolkit, find_toolkits  # noqa: E402
+from cuda_toolkit import IS_WINDOWS, Toolkit, find_toolkits  # noqa: E402
 
 CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"
 if CUDA_SWITCH not in ("0", "1", "auto"):
     sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
 
-IS_WINDOWS = sys.platform == "win32"
 # MSVC would warn of each narrowing, and of standard functions such as getenv.
 FLAGS = (
     ["/O2", "/wd4244", "/wd4267", "/wd4996"]
@@ -65,11 +64,9 @@ def usable_toolkits() -> list[Toolkit]:
     toolkits: list[Toolkit] = []
     if CUDA_SWITCH == "0":
         why_no_cuda.append("TORCH_ROLL_INPLACE_CUDA was 0")
-    elif sys.platform != "linux":
-        give_up_on_cuda("the kernels can be built only on Linux")
     elif torch.version.hip is not None:
         give_up_on_cuda("this torch is for ROCm, which the kernels do not support")
-    elif torch.version.cuda is None:
+    elif torch.version.cuda is None and not IS_WINDOWS:  # see `declare_torch_cuda`
         give_up_on_cuda("the torch used for this build has no CUDA support")
     elif not (toolkits := list(find_toolkits(pass_over))):
         give_up_on_cuda("no usable nvcc was found")
@@ -96,7 +93,7 @@ class BuildWithOptionalCuda(BuildExtension):
         super().run()
         # An earlier build may have left a CUDA library beside the CPU one.
         built = [Path(self.get_ext_fullpath(extension.name)) for extension in self.extensions]
-        for stale in set(built[0].parent.glob("_C_cuda*.so")) - set(built):
+        for stale in set(built[0].parent.glob(f"_C_cuda*{built[0].suffix}")) - set(built):
             stale.unlink()
         record = built[0].with_name("why_no_cuda.txt")
         record.unlink(missing_ok=True)
@@ -120,6 +117,15 @@ class BuildWithOptionalCuda(BuildExtension):
             # torch calls `cl` by name, which a plain prompt does not have on its path.
             os.environ["PATH"] = os.pathsep.join([str(Path(command).parent), os.environ["PATH"]])
 
+    def declare_torch_cuda(self) -> list[str]:
+        """On Windows, the torch that pip builds with has no CUDA, whatever the user's has."""
+        exports, library = (Path(self.build_temp, f"torch_cuda.{kind}") for kind in ("def", "lib"))
+        exports.write_text("LIBRARY torch_cuda.dll\nEXPORTS\naoti_torch_get_current_cuda_stream\n")
+        self.compiler.spawn(
+            [self.compiler.lib, f"/def:{exports}", f"/out:{library}", "/machine:x64"]
+        )
+        return [str(library), "/NODEFAULTLIB:LIBCMT"]  # which CUDA's runtime asks for
+
     def get_export_symbols(self, extension: Any) -> list[str]:
         return []  # these are libraries, not Python modules
 
@@ -127,13 +133,18 @@ class BuildWithOptionalCuda(BuildExtension):
         if extension is self.extensions[0]:
             super().build_extension(extension)
             return
-        kernels, torch_dirs = Path(self.build_temp, "roll.cu.o"), extension.library_dirs
+        kernels, torch_dirs = (
+            Path(self.build_temp, f"roll.cu{self.compiler.obj_extension}"),
+            extension.library_dirs,
+        )
         for toolkit in toolkits:
             try:
                 toolkit.compile(
                     ROOT / "csrc/cuda/roll.cu", kernels, ROOT / "csrc", CUDA_SWITCH == "1"
                 )
                 extension.extra_objects = [str(kernels)]
+                if IS_WINDOWS:
+                    extension.extra_link_args = self.declare_torch_cuda()
                 extension.library_dirs = [*torch_dirs, *toolkit.library_dirs()]
                 super().build_extension(extension)
             except Exception as error:
@@ -149,7 +160,9 @@ cpu_binding = ("binding/ops_cpu.cpp", "binding/plain_memory.cpp", "binding/schem
 libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=[] if IS_WINDOWS else ["pthread"])]
 if toolkits := usable_toolkits():
     # With a runtime of its own, the library does not care which CUDA torch was built for.
-    links = ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
+    links = (
+        ["cudart_static"] if IS_WINDOWS else ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
+    )
     libraries += [library("_C_cuda", "binding/ops_cuda.cpp", macros=("USE_CUDA",), libraries=links)]
 
 # The libraries link no Python at all, but free-threaded Python refuses the abi3 tag.

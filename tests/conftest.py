@@ -51,7 +51,7 @@ def algorithm(request):
     return request.param
 
 
-@pytest.fixture(scope="module", params=["short", "general"])
+@pytest.fixture(scope="module", params=["short", pytest.param("general", marks=pytest.mark.slow)])
 def way(request):
     """Runs a test with the calls that skip the dispatcher, and without them."""
     with pytest.MonkeyPatch.context() as patch:

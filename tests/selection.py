@@ -7,7 +7,7 @@ import torch
 
 # All their tests are slow, and even importing them is.
 SLOW_FOLDERS = {Path(__file__).with_name(name) for name in ("libraries", "native", "sharded")}
-MOST_SECONDS = 15  # for a test that is not marked slow
+MOST_SECONDS = 20  # for a test that is not marked slow
 
 
 def pytest_addoption(parser):

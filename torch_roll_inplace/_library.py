@@ -109,7 +109,7 @@ def why_no_kernels(device: torch.device) -> str:
     """Return the cause and the remedy, for a device that `has_kernels` denies."""
     if device.type != "cuda":
         return "it has kernels for CPU and CUDA only. Use torch.roll to avoid this warning."
-    if torch.version.hip is not None or not _system.CAN_BUILD_CUDA:
+    if torch.version.hip is not None:
         return f"{WHY_NO_CUDA}. No reinstall changes that. Use torch.roll to avoid this warning."
     if WHY_NO_CUDA:
         return f"{WHY_NO_CUDA}. To get the kernels, {_HOW_TO_REBUILD}"

@@ -14,7 +14,6 @@ LIBRARY_SUFFIX = "pyd" if sys.platform == "win32" else "so"
 _TORCH_CPU = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(
     sys.platform, "libtorch_cpu.so"
 )
-CAN_BUILD_CUDA = sys.platform == "linux"
 
 
 def already_loaded(path: str) -> ctypes.CDLL | None:

@@ -179,6 +179,7 @@ def test_allocates_no_tensor(view, algorithm):
     assert sizes == [123]
 
 
+@pytest.mark.slow
 def test_import_leaves_an_existing_method_and_operator_alone():
     run_python(
         "-c",

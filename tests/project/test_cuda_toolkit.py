@@ -8,8 +8,6 @@ import pytest
 import torch
 from helpers import ROOT, need, run_python
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="CUDA is built on Linux only")
-
 spec = importlib.util.spec_from_file_location("cuda_toolkit", ROOT / "cuda_toolkit.py")
 cuda_toolkit = sys.modules["cuda_toolkit"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(cuda_toolkit)
@@ -30,6 +28,7 @@ LAYOUTS = {
 
 
 def mock_up(home, layout="NVIDIA", release="12.6"):
+    need(sys.platform != "win32", "shell scripts, which Windows lacks")
     nvcc = home / "bin/nvcc"
     nvcc.parent.mkdir(parents=True)
     nvcc.write_text(
@@ -160,4 +159,4 @@ def test_nvcc_is_given_the_compiler_alone(command, tmp_path, monkeypatch):
     monkeypatch.setenv("CC", command)
     toolkit = cuda_toolkit.Toolkit(mock_up(tmp_path), is_named=True)
     toolkit.compile(tmp_path / "roll.cu", tmp_path / "roll.o", tmp_path)
-    assert (tmp_path / "compiled").read_text().startswith("-ccbin gcc -std=")
+    assert (tmp_path / "compiled").read_text().startswith("-ccbin gcc -Xcompiler=")

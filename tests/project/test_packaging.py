@@ -7,14 +7,25 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, need, need_tool, run_python
+from helpers import ROOT, need, need_linux, need_tool, run_python
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
 from torch_roll_inplace import _self_check
-from torch_roll_inplace._system import CAN_BUILD_CUDA, LIBRARY_SUFFIX
+from torch_roll_inplace._system import LIBRARY_SUFFIX
 
 PACKAGE = Path(tri.__file__).parent
+
+ROLLS_ON_A_GPU = """
+        import torch, torch_roll_inplace
+        assert torch.arange(3).roll_(1).tolist() == [2, 0, 1]
+        for _ in range(2):
+            if torch.backends.cuda.is_built():
+                with torch._subclasses.FakeTensorMode():
+                    torch.empty(3, device="cuda").roll_(1)
+            else:  # this torch cannot even fake one
+                torch_roll_inplace._operators.no_kernel.warn_once(torch.device("cuda"))
+        """
 
 
 def copy_package(directory, without):
@@ -24,7 +35,7 @@ def copy_package(directory, without):
 
 def test_demo():
     output = run_python("-m", "torch_roll_inplace").stdout
-    for part in ("[26, 27, 28, 22, 23, 24, 25]", "torch.roll", " ms ", "vector path", "CUDA"):
+    for part in ("[26, 27, 28, 22, 23, 24, 25]", "torch.roll", " ms", "vector path", "CUDA"):
         assert part in output
     peaks = [float(peak) for peak in re.findall(r"([\d.]+) MiB of extra", output)]
     assert peaks[0] < 8 < 256 <= peaks[1] if sys.platform == "linux" else peaks == []
@@ -44,18 +55,11 @@ def test_without_a_working_cuda_library(cuda_library, tmp_path):
         need(torch.version.cuda is not None, "a CUDA build of torch")
         (package / cuda_library).touch()
     (package / "why_no_cuda.txt").write_text("nvcc was tired")
-    script = """if True:
-        import torch, torch_roll_inplace
-        assert torch.arange(3).roll_(1).tolist() == [2, 0, 1]
-        with torch._subclasses.FakeTensorMode():
-            x = torch.empty(3, device="cuda")
-            x.roll_(1).roll_(2)
-        """
-    output = run_python("-c", script, cwd=tmp_path).stdout
+    output = python_in(tmp_path, ROLLS_ON_A_GPU)
     assert output.count("UserWarning: torch_roll_inplace rolls cuda tensors through a") == 1
     assert ("does not load" if cuda_library else "without CUDA (nvcc was tired)") in output
     for advice in ("TORCH_ROLL_INPLACE_CUDA=1", "uv pip install --reinstall --no-deps --no-cache"):
-        assert (advice in output) == CAN_BUILD_CUDA
+        assert advice in output
 
 
 def python_in(directory, script, **options):
@@ -119,7 +123,8 @@ def test_build_without_a_compiler_says_which_to_get(tmp_path):
 
 @pytest.mark.slow
 def test_build_records_why_it_has_no_kernels(tmp_path):
-    need(CAN_BUILD_CUDA and torch.version.cuda, "Linux and a CUDA build of torch")
+    need_linux("a shell script")
+    need(torch.version.cuda is not None, "a CUDA build of torch")
     need_tool("nvcc")
     stub = tmp_path / "c++"  # leaves an empty file for each object and library
     stub.write_text('#!/bin/sh\nwhile [ $# -gt 0 ]; do [ "$1" = -o ] && : >"$2"; shift; done; :')
@@ -130,15 +135,13 @@ def test_build_records_why_it_has_no_kernels(tmp_path):
     assert "--planted" in (tmp_path / PACKAGE.name / "why_no_cuda.txt").read_text()
 
 
+@pytest.mark.slow
 def test_rocm_is_told_the_truth(tmp_path):
     script = """
         import torch
         torch.version.hip = "7.0"
-        import torch_roll_inplace
-        with torch._subclasses.FakeTensorMode():
-            torch.empty(3, device="cuda").roll_(1)
         """
-    output = python_in(tmp_path, script)
+    output = python_in(tmp_path, script + ROLLS_ON_A_GPU)
     assert "no kernels for AMD GPUs" in output
     assert "nvcc" not in output
 
