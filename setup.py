@@ -24,11 +24,11 @@ if CUDA_SWITCH not in ("0", "1", "auto"):
     sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
 
 # MSVC would warn of each narrowing, and of standard functions such as getenv.
-FLAGS = (
-    ["/O2", "/wd4244", "/wd4267", "/wd4996"]
-    if IS_WINDOWS
-    else ["-O2", "-g0", "-fvisibility=hidden"]
-)
+MSVC_FLAGS = ["/O2", "/wd4244", "/wd4267", "/wd4996"]
+GNU_FLAGS = ["-O2", "-g0", "-fvisibility=hidden"]
+# Python may have been built for a macOS whose C++ library predates C++17.
+APPLE_FLAGS = [*GNU_FLAGS, "-mmacosx-version-min=11.0"]
+FLAGS = {"win32": MSVC_FLAGS, "darwin": APPLE_FLAGS}.get(sys.platform, GNU_FLAGS)
 HOW_TO_GET_A_COMPILER = {
     "win32": 'Install "Build Tools for Visual Studio", 2022 or newer, with its workload "Desktop '
     'development with C++": https://visualstudio.microsoft.com/visual-cpp-build-tools/',
@@ -133,10 +133,8 @@ class BuildWithOptionalCuda(BuildExtension):
         if extension is self.extensions[0]:
             super().build_extension(extension)
             return
-        kernels, torch_dirs = (
-            Path(self.build_temp, f"roll.cu{self.compiler.obj_extension}"),
-            extension.library_dirs,
-        )
+        kernels = Path(self.build_temp, f"roll.cu{self.compiler.obj_extension}")
+        torch_dirs = extension.library_dirs
         for toolkit in toolkits:
             try:
                 toolkit.compile(
@@ -160,9 +158,8 @@ cpu_binding = ("binding/ops_cpu.cpp", "binding/plain_memory.cpp", "binding/schem
 libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=[] if IS_WINDOWS else ["pthread"])]
 if toolkits := usable_toolkits():
     # With a runtime of its own, the library does not care which CUDA torch was built for.
-    links = (
-        ["cudart_static"] if IS_WINDOWS else ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
-    )
+    on_linux = ["torch_cuda", "cudart_static", "dl", "pthread", "rt"]
+    links = ["cudart_static"] if IS_WINDOWS else on_linux
     libraries += [library("_C_cuda", "binding/ops_cuda.cpp", macros=("USE_CUDA",), libraries=links)]
 
 # The libraries link no Python at all, but free-threaded Python refuses the abi3 tag.

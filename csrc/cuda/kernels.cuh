@@ -103,8 +103,9 @@ template <typename Lane, typename Index>
 struct FollowCycles {
   // Cycles are few, and small blocks spread them over all multiprocessors.
   static constexpr unsigned kThreads = kThreadsPerBlock / 4;
-  // For the same reason each thread has more loads in flight than elsewhere.
-  static constexpr Index kBatch = 3 * kLoadsInFlight;
+  // A second load hides the wait for the first. Each lies in another row of
+  // memory, so more of them only scatter the traffic.
+  static constexpr Index kBatch = 2;
 
   struct Axis {
     Divider<Index> leaders;

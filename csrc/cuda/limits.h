@@ -14,8 +14,7 @@ struct Limits {
   int64_t min_blocks = 256;
   // A cycle is serial, so it takes this many to keep memory busy...
   int64_t min_cycles = 65536;
-  // ...though a quarter will do if each is over in a few dozen waits for
-  // memory.
+  // ...though a quarter will do if each is this short.
   int64_t max_short_cycle = 128;
   // What lies side by side and moves together must cover a cache line.
   int64_t min_run_bytes = 128;

@@ -60,7 +60,8 @@ class WithLoss(nn.Module):
 
 
 def gradients_of(model):
-    return torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None])
+    named = sorted(model.named_parameters())
+    return torch.cat([p.grad.flatten() for _, p in named if p.grad is not None])
 
 
 def plain(model, x, tmp_path=None):
