@@ -62,7 +62,8 @@ def train(model: nn.Module, x: Tensor) -> None:
 
 def counted(step: Callable[[], None]) -> Counter:
     step()
-    with Counter() as counter:
+    counter = Counter()
+    with counter:
         step()
     return counter
 

@@ -119,7 +119,7 @@ class _InPlaceRoll(torch.autograd.Function):
 
 
 # Outside `torch.func`, `Function.apply` only adds time to this.
-note_history = super(torch.autograd.Function, _InPlaceRoll).apply  # type: ignore[misc]
+note_history = super(torch.autograd.Function, _InPlaceRoll).apply
 
 
 class _TransformedRoll(_InPlaceRoll):

@@ -81,7 +81,7 @@ def _collapse_and_eliminate(graph: Any, blocks: list[_Traced], *args: Any) -> An
             with graph.inserting_after(traced.inner[-1]):
                 call = graph.call_module(traced.path, *traced.call)
             traced.output.replace_all_uses_with(call)
-            constants[call] = [node.target for node in traced.inner if node.op == "get_attr"]
+            constants[call] = [str(node.target) for node in traced.inner if node.op == "get_attr"]
             for node in reversed(traced.inner):
                 graph.erase_node(node)
     result = graph.eliminate_dead_code(*args)

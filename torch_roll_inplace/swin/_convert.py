@@ -114,7 +114,8 @@ def chunked_class(stock_class: Any) -> Any:
         return getattr(stock_class, "__prepare_scriptable__", lambda same: same)(self)
 
     def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        state, *rest = object.__reduce_ex__(self, 2)[2:]
+        reduced: Any = object.__reduce_ex__(self, 2)
+        state, *rest = reduced[2:]
         if isinstance(state, dict):
             state = {name: value for name, value in state.items() if name not in _OWN}
         return (new_block, (stock_class,), state, *rest)

@@ -114,7 +114,7 @@ def _update_in_place(updates: Updates) -> None:
         if node in fenced:
             arguments = fence(updates.buffer, node, arguments, updates.places)
         options = node.kwargs if node.target in IN_PLACE else {}
-        emit(node, op, view_at(part, node), *arguments, **options)
+        emit(node, op, view_at(part, node), *arguments, like=node, **options)
     # Inductor may copy a view to suit one of its users, so no two versions share a view node.
     for node, place in reversed(list(updates.places.items())[1:]):
         if node.users:

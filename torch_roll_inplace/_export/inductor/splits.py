@@ -15,7 +15,7 @@ def take_views_one_by_one(graph: Graph) -> None:
         if split.kwargs or any(user.target is not operator.getitem for user in split.users):
             continue
         for user in list(split.users):
-            view = _view(split, user.args[1] % len(fake(split)), user)  # type: ignore[operator]
+            view = _view(split, user.args[1] % len(fake(split)), user)
             view.meta["val"] = fake(user)
             user.replace_all_uses_with(view)
             graph.erase_node(user)

@@ -102,8 +102,9 @@ def map_with_checkpoints(
             return result
 
         with checkpoint.set_checkpoint_early_stop(False):
-            options = {"use_reentrant": False, "preserve_rng_state": False}
-            result: Tensor = checkpoint.checkpoint(checked, tokens, **options)
+            result: Tensor = checkpoint.checkpoint(
+                checked, tokens, use_reentrant=False, preserve_rng_state=False
+            )
         rewind.keep_if_drawn(lambda: function(tokens.clone(), chunk))
         return result
 

@@ -107,7 +107,7 @@ def _refused(block: Any, reason: str) -> Any:
 
 
 # Dynamo calls these as it traces, and does not look inside.
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
     block = block_of(tag)
     if _torch_private.is_exporting():  # a site means nothing in another process
@@ -117,7 +117,7 @@ def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
     return tuple(slot.name if slot else "" for slot in slots)
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _new_site(tag: Tensor, *call: Any) -> Any:
     try:
         return sites.Site(block_of(tag), *call).description()
@@ -125,7 +125,7 @@ def _new_site(tag: Tensor, *call: Any) -> Any:
         return str(reason)
 
 
-@torch.compiler.assume_constant_result
+@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _say_why(tag: Tensor, reason: str) -> bool:
     remedy = f". {_REMEDY}" if "compiled" in reason else ""
     _block.say_why(block_of(tag), CannotChunkError(reason + remedy))

@@ -96,7 +96,7 @@ def _gradients(
 
 def _each_its_own(tensors: list[Tensor]) -> Iterator[Tensor]:
     """An operator's outputs must have the strides that it promised, and share no memory."""
-    seen = []
+    seen: list[torch.UntypedStorage] = []
     for tensor in tensors:
         storage = tensor.untyped_storage()
         is_own = storage.nbytes() == tensor.nbytes and not any(storage is s for s in seen)
@@ -130,7 +130,7 @@ def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
     grads = iter(gradients(grad, sample, x, tensors, scales, mask, seed, tag, *constants))
     x_grad, others = next(grads), [next(grads) if need else None for need in ctx.needs]
     # An empty list of any type counts as a list of tensors.
-    lists = [None if numbers else [] for numbers in constants[:3]]
+    lists: list[Any] = [None if numbers else [] for numbers in constants[:3]]
     return x_grad, others, [None] * len(scales), None, None, None, *lists, None, None
 
 

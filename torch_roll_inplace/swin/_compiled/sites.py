@@ -90,7 +90,7 @@ class Site:
         copy = snapshot(block)
         modules = dict(copy.named_modules(remove_duplicate=False))
         for path, settings, names in self._modules:
-            attributes = vars(modules[path])
+            attributes: Any = vars(modules[path])
             # As they were traced, even if a checkpoint runs forward again after eval().
             attributes.update(setting for setting in settings if type(setting[1]) is not tuple)
             for name in names:

@@ -136,7 +136,8 @@ def _contains_nan(function: Callable[[Tensor], Tensor], items: Tensor) -> bool:
 
 def _close(a: Tensor, b: Tensor) -> bool:
     # Generous, because some layers compute in less precision than they return.
-    is_exact = a.is_cpu and torch.backends.mkldnn.matmul.fp32_precision in ("none", "ieee")
+    on_the_cpu: Any = torch.backends.mkldnn
+    is_exact = a.is_cpu and on_the_cpu.matmul.fp32_precision in ("none", "ieee")
     tolerance = max(4 * torch.finfo(a.dtype).eps, 1e-4 if is_exact else 2e-2) * b.abs().max()
     return a.shape == b.shape and bool(((a - b).abs() <= tolerance).all())
 
