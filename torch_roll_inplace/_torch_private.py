@@ -290,7 +290,8 @@ _DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would
 @contextlib.contextmanager
 def drawing_from(generator: Callable[[], torch.Generator]) -> Iterator[None]:
     """Give each random op of this thread `generator()`, which may raise instead."""
-    _push_mode(_DrawMode(generator))  # entering the mode would set flags that all threads share
+    mode = _DrawMode(generator)  # torch 2.10 crashes if its stack holds the only reference
+    _push_mode(mode)  # entering the mode would set flags that all threads share
     try:
         yield
     finally:

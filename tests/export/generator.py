@@ -133,7 +133,7 @@ def _run(program, more_lines):
             exec(source, {"torch": torch, "rolled_each": rolled_each}, variables)
             if program.gradients:
                 sum(value.sum().real for value in variables.values()).backward()
-        except (RuntimeError, IndexError):
+        except (RuntimeError, IndexError, ValueError):
             return None
         layouts.append([value.dim() for value in variables.values()])
         if any(value.dim() == 0 or value.numel() < 2 for value in variables.values()):
