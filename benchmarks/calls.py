@@ -85,8 +85,8 @@ def array(shape: tuple[int, ...] = SHAPE, step: int = 1) -> tuple[Call, Call]:
 
 
 def masked_row() -> tuple[Call, Call]:
-    row = np.ma.masked_less(np.random.default_rng(0).random((100, 100)), 0.1)[5]
-    return partial(tri.roll_, row, 1), partial(np.roll, row, 1)
+    x = np.ma.masked_less(np.random.default_rng(0).random((100, 100)), 0.1)
+    return lambda: tri.roll_(x[5], 1), lambda: np.roll(x[5], 1)
 
 
 CASES: dict[str, Callable[[], tuple[Call, Call]]] = {

@@ -10,7 +10,7 @@ from typing import Any
 
 from . import _library, _system, _torch_private
 
-Direct = Callable[[Any, Any, Any], bool]
+Direct = Callable[..., bool]
 
 _PYTHON_OBJECTS = (None, int, tuple, list, RuntimeError)
 _PYTHON_FUNCTIONS = (
@@ -48,6 +48,7 @@ def _connect() -> tuple[Direct, dict[str, Direct]]:
         return declines, {}
     of_python = [_system.address_of(ctypes.pythonapi, name) for name in _PYTHON_FUNCTIONS]
     of_torch = [_system.address_in_torch(*names) for names in _torch_private.DIRECT_CALL_SYMBOLS]
+    of_torch += _torch_private.keys_of_watchers()
     if not all(of_python):
         return declines, {}
     table = (*map(id, _PYTHON_OBJECTS), *of_python, *of_torch)

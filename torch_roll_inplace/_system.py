@@ -11,9 +11,7 @@ from pathlib import Path
 import torch
 
 LIBRARY_SUFFIX = "pyd" if sys.platform == "win32" else "so"
-_TORCH_CPU = {"win32": "torch_cpu.dll", "darwin": "libtorch_cpu.dylib"}.get(
-    sys.platform, "libtorch_cpu.so"
-)
+_TORCH_LIBRARY = {"win32": "{}.dll", "darwin": "lib{}.dylib"}.get(sys.platform, "lib{}.so")
 
 
 def already_loaded(path: str) -> ctypes.CDLL | None:
@@ -35,8 +33,10 @@ def address_of(library: ctypes.CDLL | None, name: str) -> int | None:
 
 
 def address_in_torch(*spellings: str) -> int | None:
-    library = already_loaded(str(Path(torch.__file__).with_name("lib") / _TORCH_CPU))
-    return next(filter(None, (address_of(library, name) for name in spellings)), None)
+    folder = Path(torch.__file__).with_name("lib")
+    paths = (folder / _TORCH_LIBRARY.format(part) for part in ("torch_cpu", "c10"))
+    found = (address_of(already_loaded(str(path)), name) for path in paths for name in spellings)
+    return next(filter(None, found), None)
 
 
 def status_bytes(field: str) -> int | None:

@@ -177,16 +177,34 @@ def may_have_tangent(tensor: Tensor) -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
-# For calls that go straight to the native library: a tensor's handle, and whether the profiler or
-# any other observer of operators is on. Each is spelled in all the ways that compilers do.
+# For calls that go straight to the native library: a tensor's handle, moving its version, whether
+# the profiler or any other observer of operators is on, and whether this thread has a dispatch key.
+# Each is spelled in all the ways that compilers do.
 DIRECT_CALL_SYMBOLS = (
     ("torch_tensor_from_pyobject",),
+    (
+        "_ZN5torch8autograd4impl12bump_versionERKN2at6TensorE",
+        "?bump_version@impl@autograd@torch@@YAXAEBVTensor@at@@@Z",
+    ),
     ("_ZN2at12hasCallbacksEv", "?hasCallbacks@at@@YA_NXZ"),
+    (
+        "_ZN3c104impl28tls_is_dispatch_key_includedENS_11DispatchKeyE",
+        "?tls_is_dispatch_key_included@impl@c10@@YA_NW4DispatchKey@2@@Z",
+    ),
 )
 dispatch_keys_of: Callable[[Tensor], Any] = _find("torch._C:_dispatch_keys")
 _KeySet, _Key = _find("torch._C:DispatchKeySet"), _find("torch._C:DispatchKey")
 # Holds "namespace/operator/key" for each kernel that Python has registered.
 PYTHON_KERNELS: Any = _find("torch.library:_impls")
+
+
+def keys_of_watchers() -> Sequence[int | None]:
+    """Return the keys that dispatch modes, `torch.func`, the tracer and export give a thread."""
+    names = ("Python", "FuncTorchDynamicLayerFrontMode", "Tracer", "PreDispatch")
+    try:
+        return [int(_find("torch._C:_dispatch_key_parse")(name)) for name in names]
+    except (RuntimeError, TypeError):
+        return [None] * len(names)
 
 
 def ordinary_keys(device_type: str) -> dict[int, bool]:

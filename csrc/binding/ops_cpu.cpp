@@ -94,8 +94,8 @@ ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
 ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(
     python::Object* /*self*/,
     python::Object* const* arguments,
-    std::ptrdiff_t /*count*/) {
-  return python::roll_tensor<Cpu>(arguments);
+    std::ptrdiff_t count) {
+  return python::roll_tensor<Cpu>(arguments, count);
 }
 
 } // namespace torch_roll_inplace

@@ -191,9 +191,11 @@ ROLL_EXPORT python::Object* torch_roll_inplace_roll_buffer(
         return checked_plans(view, shifts, dims);
       },
       [&](const std::vector<Plan>& plans) {
+        const python::WithoutGil others_run(plans, true);
         cpu::roll(buffer.data, plans, Algorithm::kAuto, {});
         return true;
-      });
+      },
+      [] {});
   python::api.release_buffer(&buffer);
   return result;
 }

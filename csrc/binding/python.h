@@ -7,6 +7,8 @@
 // know to be right it leaves, untouched, to the general way.
 #pragma once
 
+#include <algorithm>
+#include <array>
 #include <cstddef>
 #include <cstdint>
 #include <exception>
@@ -52,10 +54,12 @@ struct Api {
   void (*clear_error)();
   int (*get_buffer)(Object*, Buffer*, int flags);
   void (*release_buffer)(Buffer*);
-  // These two are torch's, and null if it lacks them.
+  // These are torch's, and null if it lacks them.
   AOTITorchError (*tensor_of)(Object*, AtenTensorHandle*);
-  bool (
-      *is_observed)(); // by the profiler, or by another RecordFunction callback
+  void (*bump_version)(AtenTensorHandle);
+  bool (*has_observers)();
+  bool (*thread_has_key)(uint16_t);
+  std::array<uintptr_t, 4> keys_of_watchers;
 };
 
 // Each library has its own.
@@ -88,26 +92,37 @@ inline bool read_ints(Object* object, Ints& values) {
   return is_read;
 }
 
+// Lets other threads run during `plans`, unless they are over so soon that
+// changing hands would take longer. A launch on a device may always wait.
 class WithoutGil {
  public:
-  WithoutGil() : state_(api.leave_gil()) {}
+  WithoutGil(const std::vector<Plan>& plans, bool is_cpu) {
+    constexpr int64_t kMaxBriefBytes = 4096;
+    if (!is_cpu || plans[0].bytes() > kMaxBriefBytes) {
+      state_ = api.leave_gil();
+    }
+  }
   WithoutGil(const WithoutGil&) = delete;
   WithoutGil& operator=(const WithoutGil&) = delete;
   ~WithoutGil() {
-    api.enter_gil(state_);
+    if (state_ != nullptr) {
+      api.enter_gil(state_);
+    }
   }
 
  private:
-  void* state_;
+  void* state_ = nullptr;
 };
 
 // `arguments` are an object, its shifts and its dims. `plan(shifts, dims)`
-// returns plans or throws, and `move(plans)` returns whether it ran them.
-template <typename MakePlans, typename Move>
+// returns plans or throws, `move(plans)` returns whether it ran them, and
+// `finish()` follows a roll, even one that moves nothing.
+template <typename MakePlans, typename Move, typename Finish>
 Object* roll(
     Object* const* arguments,
     const MakePlans& plan,
-    const Move& move) {
+    const Move& move,
+    const Finish& finish) {
   std::vector<Plan> plans;
   try {
     Ints shifts;
@@ -121,7 +136,10 @@ Object* roll(
     return api.as_bool(0);
   }
   try {
-    const bool has_moved = plans.empty() || (WithoutGil(), move(plans));
+    const bool has_moved = plans.empty() || move(plans);
+    if (has_moved) {
+      finish();
+    }
     return api.as_bool(has_moved ? 1 : 0);
   } catch (const std::bad_alloc&) { // which comes before the first move
     return api.as_bool(0);
@@ -131,11 +149,21 @@ Object* roll(
   }
 }
 
-// For an ordinary tensor of `Device`. It leaves the version alone.
+// Whether a profiler, mode, transform or tracer must see this thread's calls.
+inline bool is_watched() {
+  const auto& keys = api.keys_of_watchers;
+  return api.has_observers() ||
+      std::any_of(keys.begin(), keys.end(), [](uintptr_t key) {
+           return api.thread_has_key(static_cast<uint16_t>(key));
+         });
+}
+
+// For an ordinary tensor of `Device`. With a fourth argument, the version is
+// left for autograd to move.
 template <typename Device>
-Object* roll_tensor(Object* const* arguments) {
+Object* roll_tensor(Object* const* arguments, std::ptrdiff_t count) {
   AtenTensorHandle handle = nullptr;
-  if (api.is_observed() ||
+  if (is_watched() ||
       api.tensor_of(arguments[0], &handle) != AOTI_TORCH_SUCCESS) {
     return api.as_bool(0);
   }
@@ -146,11 +174,17 @@ Object* roll_tensor(Object* const* arguments) {
         return checked_plans(view_of(self), shifts, dims);
       },
       [&](const std::vector<Plan>& plans) {
+        const WithoutGil others_run(plans, self.is_cpu());
         const bool has_code = Device::why_no_code(self) == nullptr;
         if (has_code) {
           Device::roll(self, plans, Algorithm::kAuto);
         }
         return has_code;
+      },
+      [&] {
+        if (count == 3) {
+          api.bump_version(handle);
+        }
       });
 }
 

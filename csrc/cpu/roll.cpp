@@ -2,6 +2,8 @@
 #include "cpu/roll.h"
 
 #include <algorithm>
+#include <array>
+#include <cstring>
 
 #include "cpu/one_pass.h"
 #include "cpu/reversal.h"
@@ -12,10 +14,26 @@ namespace torch_roll_inplace::cpu {
 namespace {
 
 // Up to here, setting up the one-pass kernel takes longer than a second pass.
-constexpr int64_t kMaxReversalBytes = 4096;
+constexpr int64_t kMaxTinyBytes = 4096;
 
 bool takes_one_pass(const Plan& plan, Algorithm algorithm) {
-  return algorithm == Algorithm::kAuto && plan.bytes() > kMaxReversalBytes;
+  return algorithm == Algorithm::kAuto && plan.bytes() > kMaxTinyBytes;
+}
+
+bool is_tiny_row(const Plan& plan) {
+  return plan.dims.size() == 1 && plan.dims[0].stride == plan.width &&
+      plan.bytes() <= kMaxTinyBytes;
+}
+
+// The usual roll of small state, for which even reversal takes long to set up.
+void roll_tiny_row(char* data, const Plan& plan) {
+  char* row = data + plan.offset;
+  const int64_t shift = plan.dims[0].shift * plan.width;
+  const int64_t kept = plan.bytes() - shift;
+  std::array<char, kMaxTinyBytes> saved;
+  std::memcpy(saved.data(), row + kept, shift);
+  std::memmove(row + shift, row, kept);
+  std::memcpy(row, saved.data(), shift);
 }
 
 } // namespace
@@ -41,7 +59,9 @@ void roll(
     const bool has_batch = plan.dims[0].shift == 0;
     const Workers team =
         workers.enough_for(has_batch ? plan.bytes() : plan.bytes() / 2);
-    if (!takes_one_pass(plan, algorithm)) {
+    if (algorithm == Algorithm::kAuto && is_tiny_row(plan)) {
+      roll_tiny_row(data, plan);
+    } else if (!takes_one_pass(plan, algorithm)) {
       roll_by_reversal(data, plan, team);
     } else if (is_batch_of_rows(plan)) {
       roll_rows(data, plan, team, scratch.get());

@@ -7,8 +7,10 @@ import threading
 import numpy as np
 import pytest
 import torch
-from helpers import need, num_threads
+from helpers import need, need_torchscript, num_threads
+from torch._dispatch.python import enable_pre_dispatch
 from torch.overrides import TorchFunctionMode
+from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import _library
@@ -50,6 +52,28 @@ def test_profiler_sees_the_operator():
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         x.roll_(1, 0)
     assert "torch_roll_inplace::_roll_eagerly" in [event.name for event in profile.events()]
+
+
+@pytest.mark.parametrize("watcher", ["dispatch mode", "vmap", "tracer", "pre-dispatch"])
+def test_short_way_declines_whoever_watches_the_thread(watcher):
+    x, answers = torch.arange(3.0), []
+
+    def ask(other):
+        answers.append(choose.took_short_way(x, 1, 0))
+        return other + 1
+
+    if watcher == "dispatch mode":
+        with FlopCounterMode(display=False):
+            ask(x)
+    elif watcher == "vmap":
+        torch.vmap(ask)(torch.ones(2))
+    elif watcher == "tracer":
+        need_torchscript("trace")
+        torch.jit.trace(ask, torch.ones(2), check_trace=False)
+    else:
+        with enable_pre_dispatch():
+            answers.append(choose.took_short_way(x, 1, 0))
+    assert (answers, x.tolist()) == ([False], [0, 1, 2])
 
 
 def test_function_mode_sees_the_call():

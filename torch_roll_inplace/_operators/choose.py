@@ -17,7 +17,6 @@ from .._torch_private import (
     dispatch_keys_of,
     dispatch_modes_of_thread,
     functorch_is_active,
-    increment_versions,
     intercepts,
     is_exporting_to_onnx,
     is_fake,
@@ -38,12 +37,11 @@ def took_short_way(input: Any, shifts: Any, dims: Any) -> bool:
     """Roll an ordinary tensor that at most autograd watches, or do nothing and return False.
 
     This is what the last two ways of `choose` do, less the dispatcher. It refuses nothing.
+    `move` declines if this thread has any other watcher, which Python is slow to find out.
     """
     if is_dynamo_compiling() or type(input) not in _PLAIN or not FOR_ORDINARY_TENSORS:
         return False
-    if has_torch_function_unary(input) or dispatch_modes_of_thread() or functorch_is_active():
-        return False
-    if is_tracing() or is_pre_dispatch() or may_have_tangent(input):
+    if has_torch_function_unary(input) or may_have_tangent(input):
         return False
     found = FOR_ORDINARY_TENSORS.get(dispatch_keys_of(input).raw_repr())
     if found is None:
@@ -51,20 +49,21 @@ def took_short_way(input: Any, shifts: Any, dims: Any) -> bool:
     move, kernel, is_inference = found
     if kernel in PYTHON_KERNELS or (is_inference and not is_inference_mode_enabled()):
         return False
-    is_recorded = input.requires_grad and is_grad_enabled()
-    if is_recorded:
-        roll = _roll_of(shifts, dims)
-        if roll is None or input.is_leaf or may_be_protected_view(input):
-            return False
+    if not (input.requires_grad and is_grad_enabled()):
+        try:
+            return move(input, shifts, dims)
+        except RuntimeError as error:
+            if roll := _roll_of(shifts, dims):
+                in_place.note_failure(input, roll, error)
+            raise
+    roll = _roll_of(shifts, dims)
+    if roll is None or input.is_leaf or may_be_protected_view(input):
+        return False
     try:
-        if not move(input, shifts, dims):
+        if not move(input, shifts, dims, "recorded"):
             return False
-        if not is_recorded:
-            increment_versions((input,))
-            return True
     except BaseException as error:
-        if roll := _roll_of(shifts, dims):
-            in_place.note_failure(input, roll, error, by_choice if is_recorded else None)
+        in_place.note_failure(input, roll, error, by_choice)
         raise
     in_place.note_history(input, None, (by_choice, roll))
     return True
