@@ -19,14 +19,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_roll_inplace import swin
 from torch_roll_inplace.swin import _plan
-from torch_roll_inplace.swin._chunking.geometry import tile
+from torch_roll_inplace.swin._chunking.geometry import smallest_chunk, tile
 
-# Batch, image size and window. Time is taken on small images, and counts at the real size.
+# Batch, image size, window and chunk size. Only one image has negligible arithmetic on a CPU.
 CASES = {
-    "time, 32x32": (1, 32, 2),
-    "time, 224x224": (1, 224, 7),
-    "counts, batch 12": (12, 224, 7),
-    "counts, batch 64": (64, 224, 7),
+    "time, 32x32": (1, 32, 2, None),
+    "time, 224x224": (1, 224, 7, None),
+    "time, 224x224, first stage halved": (1, 224, 7, 56 * 56 // 2),
+    "counts, batch 12": (12, 224, 7, None),
+    "counts, batch 64": (64, 224, 7, None),
 }
 
 
@@ -42,12 +43,14 @@ class Counter(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-def models(size: int, window: int) -> dict[str, Any]:
+def models(size: int, window: int, chunk_size: int | None) -> dict[str, Any]:
     options = {"img_size": size, "window_size": window, "embed_dim": 4, "num_heads": (1,) * 4}
     stock = importlib.import_module("timm").create_model("swin_tiny_patch4_window7_224", **options)
     checkpointed = copy.deepcopy(stock)
     checkpointed.set_grad_checkpointing(True)
-    return {"stock": stock, "own": checkpointed, "converted": swin.convert_(copy.deepcopy(stock))}
+    converted = swin.convert_(copy.deepcopy(stock))
+    swin.convert_(converted.layers[0], chunk_size=chunk_size)
+    return {"stock": stock, "own": checkpointed, "converted": converted}
 
 
 @torch.no_grad()
@@ -69,8 +72,8 @@ def counted(step: Callable[[], None]) -> Counter:
 
 
 def measure(name: str, rounds: int) -> list[Row]:
-    batch, size, window = CASES[name]
-    made, x, rows = models(size, window), torch.randn(batch, 3, size, size), []
+    batch, size, window, chunk_size = CASES[name]
+    made, x, rows = models(size, window, chunk_size), torch.randn(batch, 3, size, size), []
     for step, reference in ((infer, "stock"), (train, "own")):
         calls = {
             k: partial(step, made[k].train(step is train), x) for k in (reference, "converted")
@@ -97,7 +100,11 @@ def main() -> None:
     parser.set_defaults(threads=1, rounds=21)
     options = parser.parse_args()
     accelerator = torch.device("cuda")
-    with mock.patch.object(_plan, "tile", lambda shape, _, *rest: tile(shape, accelerator, *rest)):
+    with mock.patch.multiple(
+        _plan,
+        tile=lambda shape, _, *rest: tile(shape, accelerator, *rest),
+        smallest_chunk=lambda _: smallest_chunk(accelerator),
+    ):
         rows = [
             row for name in harness.start(options, CASES) for row in measure(name, options.rounds)
         ]

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from .. import _torch_private
 from . import _history
 from ._chunking.conditions import is_capturing
-from ._chunking.geometry import SMALLEST_CHUNK, Tiling, fits, tile
+from ._chunking.geometry import Tiling, fits, smallest_chunk, tile
 from ._chunking.run import axes_of
 from ._recipe import CannotChunkError, MaskSource, PassingError, Recipe, Slot
 from ._recognition import calls, structure, verdicts
@@ -102,7 +102,7 @@ def is_small_inference(block: Any, x: Any) -> bool:
     """Whether a call can save nothing, as is known without a look at the block's layers."""
     if block.training or torch.is_grad_enabled() or block._chunk_size is not None:
         return False
-    if type(x) is not Tensor or x.dim() < 3 or x.numel() > SMALLEST_CHUNK * x.shape[-1]:
+    if type(x) is not Tensor or x.dim() < 3 or x.numel() > smallest_chunk(x.device) * x.shape[-1]:
         return False
     if _torch_private.backward_id() is not None:
         return False

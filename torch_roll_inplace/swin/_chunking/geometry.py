@@ -18,9 +18,6 @@ from torch import Tensor
 _CHUNKS_PER_INPUT = 32
 _CPU_CHUNK_TOKENS = (1536, 4096)
 _ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
-# An accelerator waits for the host's ops, so training does not halve the small, late stages.
-_ACCELERATOR_TRAINS_WHOLE = 16384
-SMALLEST_CHUNK = _CPU_CHUNK_TOKENS[0]
 
 
 @dataclass(frozen=True)
@@ -200,6 +197,11 @@ def check_chunk_size(chunk_size: int | None) -> None:
         raise ValueError(f"chunk_size must be a positive number of tokens, not {chunk_size}")
 
 
+def smallest_chunk(device: torch.device) -> int:
+    """An accelerator waits for the host's ops, so halving a small stage would double its time."""
+    return _CPU_CHUNK_TOKENS[0] if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS[0] // 2
+
+
 def tile(
     shape: Sequence[int],
     device: torch.device,
@@ -213,8 +215,7 @@ def tile(
         if trains and device.type == "cpu":  # each chunk costs more, and sets less of the peak
             least = most
         # One chunk would save nothing, so a smaller input is still halved.
-        whole = _ACCELERATOR_TRAINS_WHOLE if trains and device.type != "cpu" else SMALLEST_CHUNK
-        least = min(least, max(tokens // 2, whole))
+        least = min(least, max(tokens // 2, smallest_chunk(device)))
         chunk_size = min(max(tokens // _CHUNKS_PER_INPUT, least), most)
     return Tiling(shape[0], axes, chunk_size)
 

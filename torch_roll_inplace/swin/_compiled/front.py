@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import _torch_private
 from .. import _block, _captured
 from .._chunking import draws
-from .._chunking.geometry import SMALLEST_CHUNK
+from .._chunking.geometry import smallest_chunk
 from .._chunking.run import draw_scales
 from .._recipe import CannotChunkError
 from .._recognition import calls
@@ -48,7 +48,7 @@ def _as_operator(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...
     if type(x) is not Tensor or not all(isinstance(n, (int, torch.SymInt)) for n in sizes):
         return _refused(block, "is compiled with a tensor subclass, or with sizes that are tensors")
     is_inference = not (torch.is_grad_enabled() or block.training)
-    is_small = _is_known_true(x.numel() <= SMALLEST_CHUNK * x.shape[-1])
+    is_small = _is_known_true(x.numel() <= smallest_chunk(x.device) * x.shape[-1])
     if is_inference and is_small and block._chunk_size is None:
         return None
 
