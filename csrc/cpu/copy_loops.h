@@ -10,6 +10,18 @@
 
 namespace torch_roll_inplace::cpu {
 
+// Blocks are halved at compile time, since not every compiler unrolls a loop.
+template <int64_t kVector, int64_t kBytes>
+ROLL_INLINE void copy_block(char* to, const char* from) {
+  if constexpr (kBytes == kVector) {
+    Chunk<kVector>(from).store(to);
+  } else {
+    constexpr int64_t kHalf = kBytes / 2;
+    copy_block<kVector, kHalf>(to, from);
+    copy_block<kVector, kHalf>(to + kHalf, from + kHalf);
+  }
+}
+
 // For `bytes` of at least one vector.
 template <int64_t kVector>
 ROLL_INLINE void copy_long(
@@ -24,9 +36,7 @@ ROLL_INLINE void copy_long(
       kVector - static_cast<int64_t>(reinterpret_cast<uintptr_t>(to) % kVector);
   for (; i + kCacheLine <= bytes; i += kCacheLine) {
     prefetch(to + i + kCacheLine, ahead);
-    for (int64_t j = 0; j < kCacheLine; j += kVector) {
-      Chunk<kVector>(from + i + j).store(to + i + j);
-    }
+    copy_block<kVector, kCacheLine>(to + i, from + i);
   }
   for (; i + kVector < bytes; i += kVector) {
     Chunk<kVector>(from + i).store(to + i);
@@ -97,21 +107,25 @@ ROLL_INLINE void copy_rolled(
 // Every byte of a rolled row comes from `shift` bytes back or, if it wrapped,
 // from one row further on, whichever row it is in. So a run of rows is a blend
 // of two plain streams, however short the rows are.
-template <int64_t kVector>
+template <int64_t kVector, int64_t kBytes = WrapMask::kBlock>
 ROLL_INLINE void blend_block(
     char* to,
     const char* kept,
     int64_t row,
     const char* mask,
     int64_t ahead) {
-  for (int64_t i = 0; i < WrapMask::kBlock; i += kCacheLine) {
-    prefetch(to + i, ahead);
+  if constexpr (kBytes == kCacheLine) {
+    prefetch(to, ahead);
   }
-  ROLL_UNROLL_BY(8)
-  for (int64_t i = 0; i < WrapMask::kBlock; i += kVector) {
-    Chunk<kVector> result(kept + i);
-    result.blend(Chunk<kVector>(kept + row + i), Chunk<kVector>(mask + i));
-    result.store(to + i);
+  if constexpr (kBytes == kVector) {
+    Chunk<kVector> result(kept);
+    result.blend(Chunk<kVector>(kept + row), Chunk<kVector>(mask));
+    result.store(to);
+  } else {
+    constexpr int64_t kHalf = kBytes / 2;
+    blend_block<kVector, kHalf>(to, kept, row, mask, ahead);
+    blend_block<kVector, kHalf>(
+        to + kHalf, kept + kHalf, row, mask + kHalf, ahead);
   }
 }
 
