@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <cstdint>
 #include <memory>
 
@@ -9,18 +10,48 @@ namespace torch_roll_inplace::cpu {
 
 // Heap memory that starts on a cache line. It is left uninitialised, so the
 // pages that a roll does not use are never touched.
+//
+// Some heaps give a freed block back to the system, and its page faults cost
+// more than a roll within the cache. So the process keeps the last block, for
+// the next roll that needs the same size.
 class ScratchMemory {
  public:
-  explicit ScratchMemory(int64_t bytes)
-      : memory_(bytes > 0 ? new char[bytes + kCacheLine] : nullptr) {}
+  explicit ScratchMemory(int64_t bytes) {
+    if (bytes == 0) {
+      return;
+    }
+    block_.reset(spare_.exchange(nullptr));
+    if (!block_ || block_->bytes != bytes) {
+      block_.reset();
+      block_ = std::make_unique<Block>(bytes);
+    }
+  }
+
+  ScratchMemory(const ScratchMemory&) = delete;
+  ScratchMemory& operator=(const ScratchMemory&) = delete;
+
+  ~ScratchMemory() {
+    if (block_) {
+      delete spare_.exchange(block_.release());
+    }
+  }
 
   char* get() const {
-    const auto address = reinterpret_cast<uintptr_t>(memory_.get());
-    return memory_.get() + (0 - address) % kCacheLine;
+    char* memory = block_ ? block_->memory.get() : nullptr;
+    return memory + (0 - reinterpret_cast<uintptr_t>(memory)) % kCacheLine;
   }
 
  private:
-  std::unique_ptr<char[]> memory_;
+  struct Block {
+    explicit Block(int64_t size)
+        : bytes(size), memory(new char[size + kCacheLine]) {}
+
+    int64_t bytes;
+    std::unique_ptr<char[]> memory;
+  };
+
+  static inline std::atomic<Block*> spare_{nullptr};
+  std::unique_ptr<Block> block_;
 };
 
 } // namespace torch_roll_inplace::cpu

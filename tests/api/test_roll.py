@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -124,6 +126,18 @@ def test_long_rows_on_more_threads_than_cycles(row_bytes, rows, threads):
     expected = x.roll((4, -1001), (0, 1))
     with num_threads(threads):
         assert torch.equal(x.roll_((4, -1001)), expected)
+
+
+def test_callers_on_several_threads_do_not_share_scratch():
+    def rolls_right(x):
+        expected = x.roll((200 * 3, 200 * 7), (0, 1))
+        for _ in range(200):
+            x.roll_((3, 7), (0, 1))
+        return torch.equal(x, expected)
+
+    tensors = [torch.arange(rows * 1009).view(rows, 1009) * rows for rows in (11, 13, 97, 101, 103)]
+    with ThreadPoolExecutor(len(tensors)) as pool:
+        assert all(pool.map(rolls_right, tensors))
 
 
 def test_many_dims(algorithm, device):
