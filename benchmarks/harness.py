@@ -138,8 +138,8 @@ def tensor_peak(call: Call) -> int:
 def warm_allocator() -> None:
     """Make glibc keep freed memory from now on, so that new tensors take no page faults."""
     m_trim_threshold, m_mmap_max = -1, -4
-    libc = ctypes.CDLL(None)
-    if not (libc.mallopt(m_mmap_max, 0) and libc.mallopt(m_trim_threshold, -1)):
+    mallopt = ctypes.CDLL(None).mallopt if platform.libc_ver()[0] == "glibc" else None
+    if not (mallopt and mallopt(m_mmap_max, 0) and mallopt(m_trim_threshold, -1)):
         sys.exit("cannot warm the allocator: this benchmark needs glibc")
 
 
