@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import gc
 import random
 import threading
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -356,3 +358,45 @@ def test_captured_stock_code_says_so_once_unless_it_was_asked_for(route):
     assert "torch_roll_inplace" not in program.code
     torch.testing.assert_close(program(x), stock(x))
     CAPTURES[route](pair(stock, chunk_when_captured=False)[0], x)
+
+
+class Fickle(nn.Module):
+    def __init__(self, act):
+        super().__init__()
+        self.act = act
+
+    def forward(self, x):
+        return self.act(x)
+
+
+LAYERS = {
+    "accepted": lambda x: x,
+    "draws": lambda x: x * random.random(),
+    "mixes tokens": lambda x: x - x.mean(),
+    "fails alone": lambda x: x.view(2, 192, 8),
+}
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_callers_tensors_are_freed_without_the_collector(layer):
+    warnings.filterwarnings("ignore", "A converted")
+
+    def convert():
+        own = torch.zeros(1)
+        return pair()[0], weakref.ref(own)
+
+    def step(model):
+        x = torch.randn(2, 192, 8, requires_grad=True)
+        y = model(x)
+        y.sum().backward()
+        return weakref.ref(x), weakref.ref(y)
+
+    gc.disable()
+    try:
+        model, own = convert()
+        model.mlp.append(Fickle(LAYERS[layer]))
+        references = [own, *step(model), *step(model)]
+        assert [reference() is None for reference in references] == [True] * 5
+    finally:
+        gc.enable()
+    assert is_chunked(model, torch.randn(2, 192, 8)) == (layer == "accepted")

@@ -51,8 +51,8 @@ def keeping_to_itself(
     refusals = []
 
     def refuse(reason: str) -> Any:
-        refusals.append(CannotChunkError(reason.format(where)))
-        raise refusals[0]
+        refusals.append(reason.format(where))
+        raise CannotChunkError(refusals[0])
 
     def profile(frame: types.FrameType, event: str, builtin: Any) -> None:
         if event == "c_call":
@@ -73,7 +73,7 @@ def keeping_to_itself(
         finally:
             sys.setprofile(before)
     if refusals:  # the block has caught it
-        raise refusals[0]
+        raise CannotChunkError(refusals[0])
 
 
 def _names_numpy_random(frame: types.FrameType) -> bool:

@@ -37,9 +37,11 @@ def first_recipe(
         except PassingError:
             raise
         except CannotChunkError as reason:
-            reasons.append(reason)
+            # Keeping the error would make a cycle that holds every caller's tensors.
+            reasons.append((type(reason), str(reason)))
     # A forward that fails has probably been given the wrong kind of input, which says least.
-    raise min(reasons, key=lambda reason: "forward that fails" in str(reason))
+    kind, text = min(reasons, key=lambda reason: "forward that fails" in reason[1])
+    raise kind(text)
 
 
 def _checked_recipe(survey: Survey, stock_class: Any, call: Call, known: Cache) -> Recipe:

@@ -36,10 +36,10 @@ def find_recipe(block: nn.Module, stock_class: Any, call: Call, stored_mask_fits
         except (CannotChunkError, MemoryError, Warning):
             raise
         except Exception as error:
-            failures.append(error)
+            failures.append(repr(error))
             if structure.attention_cuts_windows(block):
                 break
-    raise CannotChunkError(f"has a forward that fails on a small input ({failures[0]!r})")
+    raise CannotChunkError(f"has a forward that fails on a small input ({failures[0]})")
 
 
 def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
