@@ -9,7 +9,8 @@ from helpers import ROOT, need_library, need_torchscript, slow
 import torch_roll_inplace  # noqa: F401
 
 FIXTURES = ROOT / "tests/fixtures"
-every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3"])
+every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "97f3a92"])
+since_0_3 = pytest.mark.parametrize("release", ["0.3", "97f3a92"])
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated", "error:A converted")
 
 
@@ -40,18 +41,20 @@ def test_decomposed_fixture_compiles(release):
 
 
 @pytest.mark.filterwarnings("ignore:torch_roll_inplace rolls")
-def test_archive_that_names_the_rolls_in_pieces():
+@since_0_3
+def test_archive_that_names_the_rolls_in_pieces(release):
     x, shifts = torch.randn(7, 5), torch.arange(7) - 2
     rows = zip(x.roll((2, -1), (0, 1)), shifts.tolist(), strict=True)
     expected = torch.stack([row.roll(-shift) for row, shift in rows])
-    assert torch.equal(load(FIXTURES / "0.3/pieces.pt")(x, shifts), expected)
+    assert torch.equal(load(FIXTURES / release / "pieces.pt")(x, shifts), expected)
 
 
 @pytest.mark.parametrize("name", ["own_swin.pt", pytest.param("swin.pt", marks=pytest.mark.slow)])
-def test_swin_models_keep_their_options(name):
+@since_0_3
+def test_swin_models_keep_their_options(release, name):
     if name == "swin.pt":
         need_library("timm")
-    stored = torch.load(FIXTURES / "0.3" / name, weights_only=False)
+    stored = torch.load(FIXTURES / release / name, weights_only=False)
     options = [(18, False, None), (18, True, True), (None, None, False)]
     for model, output, given in zip(stored["models"], stored["outputs"], options, strict=True):
         names = ("_chunk_size", "_recompute", "_chunk_when_captured")
@@ -63,9 +66,10 @@ def test_swin_models_keep_their_options(name):
 
 
 @pytest.mark.parametrize("name", ["own_swin.pt2", "own_swin_traced.pt"])
-def test_swin_model_that_was_captured_in_chunks(name):
-    stored = torch.load(FIXTURES / "0.3/own_swin.pt", weights_only=False)
-    program = load(FIXTURES / "0.3" / name)
+@since_0_3
+def test_swin_model_that_was_captured_in_chunks(release, name):
+    stored = torch.load(FIXTURES / release / "own_swin.pt", weights_only=False)
+    program = load(FIXTURES / release / name)
     assert "roll_" in str(getattr(program, "inlined_graph", program.graph))
     torch.testing.assert_close(program(stored["input"]), stored["outputs"][1])
 
