@@ -22,8 +22,8 @@ from torchvision.models.swin_transformer import SwinTransformerBlock
 from torchvision.models.video import swin3d_t
 
 from torch_roll_inplace import swin
-from torch_roll_inplace.swin._chunking import buffer
-from torch_roll_inplace.swin._chunking.geometry import Tiling
+from torch_roll_inplace.swin._run import buffer
+from torch_roll_inplace.swin._run.geometry import Tiling
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_roll_inplace import swin
-from torch_roll_inplace.swin import _plan
-from torch_roll_inplace.swin._chunking.geometry import smallest_chunk, tile
+from torch_roll_inplace.swin._decide import plan
+from torch_roll_inplace.swin._run.geometry import smallest_chunk, tile
 
 # Batch, image size, window and chunk size. Only one image has negligible arithmetic on a CPU.
 CASES = {
@@ -101,7 +101,7 @@ def main() -> None:
     options = parser.parse_args()
     accelerator = torch.device("cuda")
     with mock.patch.multiple(
-        _plan,
+        plan,
         tile=lambda shape, _, *rest: tile(shape, accelerator, *rest),
         smallest_chunk=lambda _: smallest_chunk(accelerator),
     ):

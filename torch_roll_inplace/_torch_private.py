@@ -5,11 +5,12 @@ Each is looked up by its spelling, so a torch that lacks one loses only the rout
 
 import contextlib
 import functools
+import inspect
 import operator
 import pkgutil
 import sys
 import weakref
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -83,6 +84,10 @@ _PLAIN_DISPATCH = Tensor.__torch_dispatch__
 def intercepts(tensor: Tensor) -> bool:
     """Whether the class of `tensor` sees each operator that is called on it."""
     return type(tensor).__torch_dispatch__ is not _PLAIN_DISPATCH
+
+
+def overrides_functions(tensor: Tensor) -> bool:
+    return type(tensor).__torch_function__ is not torch.nn.Parameter.__torch_function__
 
 
 def is_fake(tensor: Tensor) -> bool:
@@ -225,20 +230,40 @@ def ordinary_keys(device_type: str) -> dict[int, bool]:
     return {for_inference: True, normal: False}
 
 
+_included_keys = _find("torch._C:_dispatch_tls_local_include_set")
+_ALWAYS_INCLUDED = ("BackendSelect", "ADInplaceOrView")
+
+
+def thread_is_plain() -> bool:
+    """Whether this thread is known to have no mode, transform, tracer or hook on its ops."""
+    if _included_keys is None or _KeySet is None or torch.overrides.has_torch_function((_EMPTY,)):
+        return False
+    known = functools.reduce(operator.or_, (_KeySet(getattr(_Key, n)) for n in _ALWAYS_INCLUDED))
+    autocasts = any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")))
+    return _included_keys().raw_repr() == known.raw_repr() and not (
+        autocasts or may_be_in_checkpoint() or forward_ad_may_be_active()
+    )
+
+
 # The insides of modules.
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_GLOBAL_HOOKS = [vars(torch.nn.modules.module).get(f"_global{kind}", True) for kind in _HOOKS]
+_GLOBAL_HOOKS = {kind: vars(torch.nn.modules.module).get(f"_global{kind}") for kind in _HOOKS}
 _CALL = "_compiled_call_impl"
 PARAMETERS, BUFFERS, CHILDREN = "_parameters", "_buffers", "_modules"
 MODULE_INTERNALS = frozenset({*vars(torch.nn.Module()), _CALL} - {"training"})
 
 
-def may_have_hooks(module: torch.nn.Module) -> bool:
-    return any(map(vars(module).get, _HOOKS, (True,) * len(_HOOKS)))
+def hooks_of(module: torch.nn.Module | None) -> dict[int, Any] | None:
+    """Return a table of a module's hooks, or of the global ones, that is not empty."""
+    tables = _GLOBAL_HOOKS if module is None else vars(module)
+    for kind in _HOOKS:
+        if (table := tables.get(kind)) or table is None:
+            return table or {0: "perhaps"}
+    return None
 
 
-def may_have_global_hooks() -> bool:
-    return any(_GLOBAL_HOOKS)
+def caches_parametrizations() -> bool:
+    return bool(getattr(torch.nn.utils.parametrize, "_cache_enabled", True))
 
 
 def bypass_hooks(module: torch.nn.Module) -> None:
@@ -250,10 +275,12 @@ def bypass_hooks(module: torch.nn.Module) -> None:
 # Where this thread is in autograd's work.
 _SWIN = "in a converted Swin block"
 _backward_id = _need("torch._C:_current_graph_task_id", _SWIN)
-_current_node = _need("torch._C:_current_autograd_node", _SWIN)
 _takes_tangents = _need("torch._C:_is_fwd_grad_enabled", _SWIN)
 _engine = _find("torch.autograd:Variable._execution_engine")
-next_node_number: Callable[[], int] = _need("torch._C:_autograd._get_sequence_nr", _SWIN)
+_top_hooks = _need("torch._C:_autograd._top_saved_tensors_default_hooks", _SWIN)
+_pop_hooks = _need("torch._C:_autograd._pop_saved_tensors_default_hooks", _SWIN)
+_push_hooks = _need("torch._C:_autograd._push_saved_tensors_default_hooks", _SWIN)
+_CheckpointFrame = _find("torch.utils.checkpoint:_CheckpointFrame") or ()
 
 
 def backward_id() -> int | None:
@@ -261,14 +288,47 @@ def backward_id() -> int | None:
     return None if number < 0 else number
 
 
-def number_of_running_node() -> int | None:
-    node = _current_node()
-    return None if node is None else int(node._sequence_nr())
+def has_saved_tensors_hooks() -> bool:
+    return _top_hooks(True) is not None
 
 
-def is_inside_function() -> bool:
-    """Whether the forward of an autograd Function is running, outside inference mode."""
-    return not _takes_tangents()
+def may_be_in_checkpoint() -> bool:
+    # An autograd Function turns forward-mode AD off for its forward.
+    return not _takes_tangents() or _backward_id() >= 0 or has_saved_tensors_hooks()
+
+
+def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]:
+    """Return those in their first pass, and the one that is being recomputed, with which time.
+
+    A reentrant one is an autograd Function with "Checkpoint" in its name, as in torch, DeepSpeed
+    and Megatron. The other kind is known to its saved-tensor hooks.
+    """
+    first_passes, recomputation, stack = [], None, []
+    try:
+        while (hooks := _top_hooks(True)) is not None:
+            _pop_hooks()
+            stack.append(hooks)
+    finally:
+        for hooks in reversed(stack):
+            _push_hooks(*hooks)
+    for pack, _ in stack:
+        for cell in getattr(inspect.unwrap(pack), "__closure__", None) or ():
+            with contextlib.suppress(ValueError):  # an empty cell
+                held = cell.cell_contents
+                if isinstance(held, _CheckpointFrame) and recomputation is None:
+                    first_passes.append(held)
+                elif type(held) is weakref.ref and isinstance(held(), _CheckpointFrame):
+                    recomputation = recomputation or (held(), pack)
+    frame: Any = sys._getframe()
+    while frame := frame.f_back:
+        code = frame.f_code
+        if code.co_name in ("forward", "backward") and code.co_varnames[:1] == ("ctx",):
+            ctx = frame.f_locals.get("ctx")
+            if "Checkpoint" in type(ctx).__name__:
+                if code.co_name == "backward":
+                    return first_passes, recomputation or (ctx, backward_id())
+                first_passes.append(ctx)
+    return first_passes, recomputation
 
 
 def after_backward(callback: Callable[[], None]) -> bool:

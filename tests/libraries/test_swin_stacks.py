@@ -223,7 +223,7 @@ def test_gradients_and_peak(family, stack, tmp_path, request):
 
 
 def test_set_input_size_repeats_no_check(monkeypatch):
-    from torch_roll_inplace.swin._recognition import verdicts
+    from torch_roll_inplace.swin._recognize import verdicts
 
     stock = FAMILIES["timm"][0]().eval()
     model = swin.convert_(copy.deepcopy(stock), chunk_size=200)

@@ -13,7 +13,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils.checkpoint import checkpoint
 
 from torch_roll_inplace import swin
-from torch_roll_inplace.swin._recognition import layers, wiring
+from torch_roll_inplace.swin._recognize import layers, wiring
 
 pytestmark = pytest.mark.filterwarnings("error:A converted", "error:some Swin")
 

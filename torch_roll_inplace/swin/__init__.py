@@ -1,6 +1,9 @@
 """Shifted-window attention inside one buffer, a bounded chunk of windows at a time."""
 
+from . import _old_pickles
 from ._convert import convert_
 from ._map import map_windows_
 
 __all__ = ["convert_", "map_windows_"]
+
+_old_pickles.register()

@@ -1,6 +1,5 @@
 """The forward pass of a converted block: who is calling, and then its plan or its stock code."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,49 +8,56 @@ from torch import Tensor
 from torch.overrides import handle_torch_function
 
 from .. import _torch_private
-from . import _captured
-from ._chunking import draws
-from ._chunking.run import Run, draw_scales, run_in_chunks
-from ._plan import Plan, Request, is_plain, is_small_inference
-from ._recipe import CannotChunkError, SettlingError
+from ._base.reasons import CannotChunkError, NotWantedError, announce
+from ._capture import exports
+from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
+from ._run import draws
+from ._run.block import Run, draw_scales, run_in_chunks
+
+_SMALL = NotWantedError(TOO_SMALL)
 
 
 def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Run the block in chunks where that is known to give the same, and its own code elsewhere."""
-    if torch.compiler.is_dynamo_compiling():
-        from ._compiled import front
+    if not torch.compiler.is_dynamo_compiling():
+        return _eagerly(block, stock_class, args, kwargs)
+    from ._capture import dynamo
 
-        return front.forward(block, stock_class, args, kwargs)
-    return uncompiled(block, stock_class, args, kwargs)
+    output = dynamo.as_operator(block, args, kwargs)
+    if output is dynamo.BREAK_THE_GRAPH:
+        return torch.compiler.disable(_eagerly)(block, stock_class, args, kwargs)
+    return stock_class.forward(block, *args, **kwargs) if output is None else output
 
 
 @_torch_private.unseen_by_dynamo
-def uncompiled(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    first = args[0] if args else next(iter(kwargs.values()), None)
-    if isinstance(first, torch.fx.Proxy):
-        return _captured.trace_symbolically(block, stock_class, args, kwargs, first.tracer)
-    is_traced = _torch_private.is_tracing()
-    is_captured = is_traced or _torch_private.is_compiling()
-    if not _captured.keeps_chunks(block) if is_captured else is_small_inference(block, first):
+def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    x = args[0] if args else next(iter(kwargs.values()), None)
+    if isinstance(x, torch.fx.Proxy):
+        return exports.trace_symbolically(block, stock_class, args, kwargs, x.tracer)
+    is_captured = _torch_private.is_tracing() or _torch_private.is_compiling()
+    if is_captured and not exports.keeps_chunks(block):
         return stock_class.forward(block, *args, **kwargs)
-    try:
-        with _torch_private.tracing_paused():
-            request = Request(block, args, kwargs)
-            plan = request.plan_here(is_captured) if is_captured else request.decide()
-    except CannotChunkError as reason:
-        say_why(block, reason)
-        plan = None
-    if plan is None:
+    way: Plan | CannotChunkError = _SMALL
+    if is_captured or not is_small_inference(block, x):
+        try:
+            with _torch_private.tracing_paused():
+                request = Request(block, args, kwargs, is_captured)
+                way = block._history.choose(request).way
+        except CannotChunkError as reason:
+            way = reason.without_frames()
+    if isinstance(way, CannotChunkError):
+        announce(block, way)
         return stock_class.forward(block, *args, **kwargs)
+    announce(block, None)
 
     def run(x: Tensor) -> Tensor:
-        return _run(plan, request, x if is_plain(x) else x.as_subclass(Tensor), is_captured)
+        return _run(way, request, x if is_plain(x) else x.as_subclass(Tensor), is_captured)
 
     # A subclass gets to wrap the result, and so to pass on its metadata.
     x = request.x
-    return as_returned(
-        run(x) if is_plain(x) else handle_torch_function(run, (x,), x), plan.recipe.layers.outputs
-    )
+    output = run(x) if is_plain(x) else handle_torch_function(run, (x,), x)
+    count = way.recipe.layers.outputs
+    return output if count is None else (output, *[None] * (count - 1))
 
 
 def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
@@ -62,24 +68,9 @@ def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
             shape = tuple(tokens.shape)
         for dim, size in enumerate(shape):
             tokens = tokens.unflatten(dim, (size,))  # the trace raises at any other size
-    parts = recipe.layers.found_in(request.block)
-    drops = [(position, parts[path]) for position, path in recipe.layers.stochastic_depth(parts)]
-    scales = draw_scales(drops, tokens)
+    parts = recipe.layers.found_in(request.guards.modules)
+    scales = draw_scales([(position, parts[path]) for position, path in recipe.drops], tokens)
     seed = draws.read_seed(draws.new_seed()) if recipe.has_dropout and not is_captured else None
-    run = Run(recipe, plan.mask(request.block, request.values), scales, seed)
+    run = Run(recipe, request.mask(recipe), scales, seed)
     output = run_in_chunks(run, parts, tokens, plan.tiling, request.needs_gradients)
     return output.flatten(1, -2) if call.is_flat else output
-
-
-def as_returned(output: Tensor, count: int | None) -> Any:
-    return output if count is None else (output, *[None] * (count - 1))
-
-
-def say_why(block: Any, reason: CannotChunkError) -> None:
-    if not isinstance(reason, SettlingError) and str(reason) not in block._reasons_given:
-        block._reasons_given.add(str(reason))
-        warnings.warn(
-            f"A converted {type(block).__name__} runs its own code, and so saves no memory, "
-            f"because it {reason}.",
-            stacklevel=2,
-        )

@@ -1,23 +1,25 @@
 """Finds the Swin blocks of a model and switches them to subclasses that work in chunks."""
 
+import copy
 import functools
 import types
 import warnings
+import weakref
 from typing import Any, TypeVar
 
 from torch import nn
 
-from . import _block, _captured
-from ._cache import Cache
-from ._chunking.geometry import check_chunk_size
-from ._recipe import CannotChunkError
-from ._recognition import calls, structure, verdicts
-from ._survey import Survey
-from ._tags import Tag
+from . import _block
+from ._base.guards import Guards
+from ._base.reasons import CannotChunkError, NotCheckedError
+from ._base.state import UNPICKLED_ATTRIBUTES, Cache, Tag
+from ._capture import exports
+from ._decide.history import History
+from ._decide.plan import Options
+from ._recognize import calls, structure, verdicts
+from ._run.geometry import check_chunk_size
 
 Model = TypeVar("Model", bound=nn.Module)
-
-_OWN = ("_plans", "_history", "_tag")  # a copy of a block gets new ones
 
 
 def convert_(
@@ -45,16 +47,13 @@ def convert_(
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_chunk_size(chunk_size)
-    convertible, refused = list[Any](), dict[str, list[str]]()
-    # Shared, so that a model checks and says each thing once.
-    shared: dict[str, Any] = {"_verdicts": Cache(), "_reasons_given": set()}
+    convertible, refused, known = dict[str, Any](), dict[str, list[str]](), Cache()
     for name, block in model.named_modules():
         if structure.attention_path(block) is not None:
-            try:
-                _check_block(block, shared["_verdicts"])
-                convertible.append(block)
-            except CannotChunkError as reason:
-                refused.setdefault(str(reason), []).append(name or "the model")
+            if reason := why_not_convertible(block, known):
+                refused.setdefault(reason, []).append(name or "the model")
+            else:
+                convertible[name] = block
     obstacles = "; ".join(f"{_listed(names)} {reason}" for reason, names in refused.items())
 
     if not convertible:
@@ -70,55 +69,50 @@ def convert_(
         "_chunk_when_captured": chunk_when_captured,
         "_recompute": recompute,
     }
-    for block in convertible:
-        if not hasattr(block, "_stock_class"):
-            block.__class__ = chunked_class(block.__class__)
-            _adopt(block)
-        vars(block).update({name: value for name, value in options.items() if value is not None})
-        vars(block).update(shared)
+    for name, block in convertible.items():
+        is_new = not hasattr(block, "_stock_class")
+        before = Options(None, False) if is_new else Options(block._chunk_size, block._recompute)
+        as_converted(block)._history.note_change(before)
+        vars(block).update({key: value for key, value in options.items() if value is not None})
+        # A model checks and says each thing once.
+        vars(block).update(_verdicts=known, _name_in_model=name)
     return model
 
 
-def _adopt(block: Any) -> Any:
-    """Give a new converted block what it remembers. Its state may replace the model's share."""
-    vars(block).update(zip(_OWN, (Cache(), Cache(), Tag(block)), strict=True))
-    vars(block).update(_verdicts=Cache(), _reasons_given=set())
-    return block
-
-
-def _check_block(block: nn.Module, known: Cache) -> None:
+def why_not_convertible(block: nn.Module, known: Cache) -> str | None:
     if "forward" in vars(block):
-        raise CannotChunkError("has had its forward replaced")
-    stock_class = getattr(block, "_stock_class", type(block))
-    examples = calls.example_calls(block, calls.example_arguments(stock_class.forward))
-    verdicts.first_recipe(Survey(block), stock_class, examples, known)
+        return "has had its forward replaced"
+    try:
+        arguments = calls.example_arguments(getattr(block, "_stock_class", type(block)).forward)
+        verdicts.first_recipe(Guards(block), calls.example_calls(block, arguments), known)
+    except CannotChunkError as reason:
+        return None if isinstance(reason, NotCheckedError) else str(reason)
+    return None
 
 
 def _listed(names: list[str]) -> str:
     return names[0] if len(names) == 1 else f"{names[0]}, like {len(names) - 1} more,"
 
 
-@functools.cache
 def chunked_class(stock_class: Any) -> Any:
     """Return a subclass of the same name, since some tools find blocks by that."""
+    for known in stock_class.__subclasses__():  # a cache would keep both classes for ever
+        if vars(known).get("_stock_class") is stock_class:
+            return known
     run = _block.forward
 
     def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
         return run(self, stock_class, args, kwargs)
 
     def new(cls: Any, *args: Any, **kwargs: Any) -> Any:
-        return _adopt(object.__new__(cls))
+        return _with_state(object.__new__(cls))
 
     def prepare_scriptable(self: nn.Module) -> Any:
-        _captured.say_it_holds_stock_code(self, "A scripted model")
+        exports.say_it_holds_stock_code(self, "A scripted model")
         return getattr(stock_class, "__prepare_scriptable__", lambda same: same)(self)
 
     def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        reduced: Any = object.__reduce_ex__(self, 2)
-        state, *rest = reduced[2:]
-        if isinstance(state, dict):
-            state = {name: value for name, value in state.items() if name not in _OWN}
-        return (new_block, (stock_class,), state, *rest)
+        return as_converted, (_being_pickled.setdefault(id(self), _AsStock(self)),)
 
     # TorchScript compiles the source of the wrapped function, in the globals of the wrapper.
     stock = stock_class.forward
@@ -134,21 +128,46 @@ def chunked_class(stock_class: Any) -> Any:
         "_chunk_size": None,
         "_chunk_when_captured": False,
         "_recompute": True,
+        "_name_in_model": "",
     }
     return type(stock_class)(stock_class.__name__, (stock_class,), members)
 
 
+def _with_state(block: Any) -> Any:
+    vars(block).update(_plans=Cache(), _history=History(), _tag=Tag(block))
+    vars(block).setdefault("_verdicts", Cache())
+    return block
+
+
+class _AsStock:
+    """Pickles a block as one of its stock class, which `weights_only` can be told to allow."""
+
+    def __init__(self, block: Any) -> None:
+        self._block = block
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state, *rest = object.__reduce_ex__(self._block, 2)[2:]
+        if isinstance(state, dict):
+            state = {n: value for n, value in state.items() if n not in UNPICKLED_ATTRIBUTES}
+        return new_stock_block, (self._block._stock_class,), state, *rest
+
+
+# A block's state may lead back to the block, and must then meet the same object.
+_being_pickled: weakref.WeakValueDictionary[int, _AsStock] = weakref.WeakValueDictionary()
+
+
+# Pickles name these three.
+def as_converted(block: Any) -> Any:
+    block = copy.copy(block) if isinstance(block, _AsStock) else block  # in a shallow copy
+    if not hasattr(type(block), "_stock_class"):
+        block.__class__ = chunked_class(type(block))
+        _with_state(block)
+    return block
+
+
+def new_stock_block(stock_class: Any) -> Any:
+    return object.__new__(stock_class)
+
+
 def new_block(stock_class: Any) -> Any:
-    """Pickles name this function."""
-    return _adopt(object.__new__(chunked_class(stock_class)))
-
-
-def pickled_as(name: str, module: str, stock_class: Any) -> Any:
-    """Return a class that old pickles name. Its instances load as today's converted blocks."""
-    current = chunked_class(stock_class)
-
-    def setstate(self: nn.Module, state: dict[str, Any]) -> None:
-        self.__class__ = current
-        self.__setstate__(state)
-
-    return type(name, (current,), {"__setstate__": setstate, "__module__": module})
+    return as_converted(new_stock_block(stock_class))

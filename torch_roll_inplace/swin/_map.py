@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _arguments, _torch_private
-from ._chunking import buffer, recompute
-from ._chunking.geometry import Chunk, check_chunk_size, swin_axes, tile
-from ._snapshot import snapshot
+from ._base.snapshot import snapshot
+from ._run import buffer, recompute
+from ._run.geometry import Chunk, check_chunk_size, swin_axes, tile
 
 
 def map_windows_(

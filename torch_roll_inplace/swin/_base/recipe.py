@@ -1,4 +1,4 @@
-"""A Swin block as data: what `_recognition` finds out, and all that `_chunking` needs to know.
+"""A Swin block as data: what `_recognize` finds out, and all that `_run` needs to know.
 
     x = x + after(attention(windows of before(x)))
     x = x + second(x)
@@ -8,25 +8,16 @@ after each branch.
 """
 
 import enum
-import functools
-import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import torch
-from torch import nn
 
+from .reasons import CannotChunkError
 
-class CannotChunkError(Exception):
-    """Says why a block must run its own code, in words that follow "it"."""
-
-
-class PassingError(CannotChunkError):
-    """The reason may lie in the surroundings, so it is not remembered."""
-
-
-class SettlingError(CannotChunkError):
-    """The block fits its window or shift to this input, once. Its next call can go in chunks."""
+# The position in the chains, and the path, of each layer that drops whole samples.
+Drops = tuple[tuple[int, str], ...]
 
 
 class Slot(enum.Enum):
@@ -94,12 +85,8 @@ class Layers:
     def chains(self) -> tuple[str, ...]:
         return (*self.before, *self.after, *self.second)
 
-    def stochastic_depth(self, parts: dict[str, Any]) -> list[tuple[int, str]]:
-        """Return the position in the chains, and the path, of each layer that drops samples."""
-        return [item for item in enumerate(self.chains) if drops_whole_samples(parts[item[1]])]
-
-    def found_in(self, block: nn.Module) -> dict[str, Any]:
-        return {path: block.get_submodule(path) for path in (self.attention, *self.chains)}
+    def found_in(self, modules: Mapping[str, Any]) -> dict[str, Any]:
+        return {path: modules[path] for path in (self.attention, *self.chains)}
 
 
 @dataclass(frozen=True)
@@ -109,13 +96,9 @@ class Recipe:
     pads_first: bool  # and then rolls
     mask_source: MaskSource
     masked_score: float
+    drops: Drops = ()
     has_dropout: bool = False
 
 
 def drops_whole_samples(module: object) -> bool:
-    return _names_stochastic_depth(type(module).__name__)
-
-
-@functools.cache
-def _names_stochastic_depth(name: str) -> bool:
-    return re.search("DropPath|StochasticDepth", name) is not None
+    return "DropPath" in type(module).__name__ or "StochasticDepth" in type(module).__name__

@@ -1,14 +1,14 @@
 """Converted blocks in exports, traces and fx graphs, which by default hold the stock code."""
 
 import functools
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import fx
 
-from .. import _torch_private
+from ... import _torch_private
+from .._base.reasons import warn_once
 
 _REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one input shape"
 
@@ -27,14 +27,9 @@ def keeps_chunks(block: Any) -> bool:
 def say_it_holds_stock_code(
     block: Any, what: str, remedy: str = "Run the converted model itself to keep the saving"
 ) -> None:
-    is_wanted = vars(block).get("_chunk_when_captured") is False
-    if not is_wanted and what not in block._reasons_given:
-        block._reasons_given.add(what)
-        warnings.warn(
-            f"{what} holds the stock code of each Swin block, and so saves no memory. {remedy}. "
-            "chunk_when_captured=False turns this warning off.",
-            stacklevel=2,
-        )
+    if vars(block).get("_chunk_when_captured") is not False:
+        text = f"{what} holds the stock code of each Swin block, and so saves no memory. {remedy}."
+        warn_once(block, what, f"{text} chunk_when_captured=False turns this warning off.")
 
 
 def trace_symbolically(

@@ -12,18 +12,21 @@ import torch
 from torch import Tensor, nn
 
 from ..._export.inductor import source_digest
-from ..._torch_private import BUFFERS, PARAMETERS
-from .._chunking.conditions import Conditions
-from .._chunking.geometry import Tiling
-from .._chunking.job import leaves_of
-from .._chunking.run import Run, axes_of
-from .._plan import check_surroundings
-from .._recipe import CannotChunkError, Slot
-from .._recognition import calls, structure, verdicts
-from .._recognition.isolation import isolated
-from .._snapshot import snapshot
-from .._survey import Survey, is_constant
-from .._tags import block_of, number_of
+from ..._torch_private import BUFFERS, MODULE_INTERNALS, PARAMETERS
+from .._base.guards import Guards, is_constant
+from .._base.reasons import CannotChunkError
+from .._base.recipe import Slot
+from .._base.snapshot import snapshot
+from .._base.state import OUR_ATTRIBUTES, owner_of
+from .._decide.plan import check_surroundings
+from .._recognize import calls, structure, verdicts
+from .._recognize.isolation import isolated
+from .._run.block import Run, axes_of
+from .._run.conditions import Conditions
+from .._run.geometry import Tiling
+from .._run.job import is_ordinary, leaves_of
+
+REMEDY = ". chunk_when_captured=True keeps the saving there, by breaking the graph"
 
 # The path of each module, its settings, and the names of its tensors.
 Modules = tuple[tuple[str, tuple[tuple[str, Any], ...], tuple[str, ...]], ...]
@@ -44,18 +47,12 @@ class Site:
         stand_ins = {"tensor": torch.empty(0), "other": object()}
         given = ((key, stand_ins.get(kind, value)) for key, kind, value in form)
         self.arguments, _ = calls.sort_arguments(block._stock_class.forward, given)
-        self.conditions, self._layout, survey = Conditions(device), layout, Survey(block)
-        check_surroundings(survey, torch.is_grad_enabled())
-        if type(survey.weight.data) is not Tensor or survey.weight.is_meta:
-            raise CannotChunkError("is compiled with weights that are not plain tensors")
+        self.conditions, self._layout, guards = Conditions(device), layout, Guards(block)
+        check_surroundings(guards, torch.is_grad_enabled())
         examples = calls.example_calls(block, self.arguments)
-        call, self._recipe = verdicts.first_recipe(
-            survey, block._stock_class, examples, block._verdicts
-        )
-        self.drops = self._recipe.layers.stochastic_depth(self._recipe.layers.found_in(block))
-        self._modules = _described(survey)
+        call, self._recipe = verdicts.first_recipe(guards, examples, block._verdicts)
+        self.drops, self._modules = self._recipe.drops, _described(guards)
         self.dtype = isolated(lambda: self._try_out(block, call, dtype, device), device)
-        self._latest: dict[int, Any] = {}  # each block that has run here, without its tensors
 
         # The same in each run of a program, so that compile caches are of use.
         facts = (source_digest(), self._modules, self._recipe, form, layout, self.dtype)
@@ -65,18 +62,19 @@ class Site:
 
     def description(self) -> tuple[Any, ...]:
         recipe = self._recipe
-        return self.key, self._modules, tuple(self.drops), recipe.has_dropout, recipe.layers.outputs
+        return self.key, self._modules, self.drops, recipe.has_dropout, recipe.layers.outputs
 
     def refresh(self, tag: Tensor) -> None:
         """Dynamo cannot guard all that a layer holds, so each forward pass takes it afresh."""
-        if (block := block_of(tag)) is not None:
-            self._latest[number_of(tag)] = self._with(block, itertools.repeat(None))
+        owner = owner_of(tag)
+        if (block := owner.block()) is not None:
+            owner.snapshots[self.key] = self._with(block, itertools.repeat(None))
 
     def call(
         self, tag: Tensor, tensors: Sequence[Tensor], sizes: Sequence[int]
     ) -> tuple[Any, dict[Slot, Any]]:
         """Return a copy of the block that holds these tensors, and the sizes that are arguments."""
-        block = self._with(self._latest[number_of(tag)], iter(tensors))
+        block = self._with(owner_of(tag).snapshots[self.key], iter(tensors))
         values, numbers = {}, iter(sizes)
         for name, count in self._layout:
             value = next(numbers) if count is None else tuple(itertools.islice(numbers, count))
@@ -92,7 +90,7 @@ class Site:
         for path, settings, names in self._modules:
             attributes: Any = vars(modules[path])
             # As they were traced, even if a checkpoint runs forward again after eval().
-            attributes.update(setting for setting in settings if type(setting[1]) is not tuple)
+            attributes.update((n, v) for n, v in settings if n in attributes and is_constant(v))
             for name in names:
                 holders = (attributes[PARAMETERS], attributes[BUFFERS], attributes)
                 next(holder for holder in holders if name in holder)[name] = next(tensors)
@@ -108,11 +106,11 @@ class Site:
             (t.clone() if t.is_inference() else t).detach().requires_grad_(t.requires_grad)
             for t in held
         ]
-        parts = self._recipe.layers.found_in(self._with(block, iter(leaves)))
+        parts = self._recipe.layers.found_in(Guards(self._with(block, iter(leaves))).modules)
         geometry = structure.window_and_shift(block, len(call.sizes))
         tiling = Tiling(1, axes_of(self._recipe, call.sizes, *geometry), 1 << 30)
         tokens = torch.zeros(1, *call.sizes, call.channels, dtype=dtype, device=device)
-        run = Run(self._recipe, None, dict.fromkeys(dict(self.drops)), seed=0)
+        run = Run(self._recipe, None, {}, seed=0)
         with torch.enable_grad(), self.conditions.restored():
             result = run(parts, tokens, next(tiling.chunks()))
         reached = leaves_of(result)
@@ -120,22 +118,27 @@ class Site:
         if reached - set(map(id, leaves)) or used != {id(t) for t in held if t.requires_grad}:
             raise CannotChunkError(
                 "is compiled, and trains a tensor that it does not hold or holds one that it does "
-                "not train"
+                f"not train{REMEDY}"
             )
         return result.dtype
 
 
-def _described(survey: Survey) -> Modules:
+def _described(guards: Guards) -> Modules:
+    """Return what Dynamo is to guard. A quantized weight is no input of the operator."""
     described = []
-    for path, module in survey.block.named_modules(remove_duplicate=False):
+    for path, module in guards.modules.items():
         attributes = vars(module)
-        ignored = ("config", *(() if path else calls.SIZE_ATTRIBUTES.values()))
-        settings = tuple(
-            (name, value)
-            for name, value in survey.states[path].settings
-            if name not in ignored and (is_constant(value) or type(value) is tuple)
-        )
-        held = {**attributes, **attributes[PARAMETERS], **attributes[BUFFERS]}
-        names = tuple(name for name, value in held.items() if isinstance(value, Tensor))
-        described.append((path, settings, names))
+        ignored = {
+            *MODULE_INTERNALS,
+            *OUR_ATTRIBUTES,
+            *(() if path else calls.SIZE_ATTRIBUTES.values()),
+        }
+        settings, names = [], []
+        for name, value in (attributes | attributes[PARAMETERS] | attributes[BUFFERS]).items():
+            is_list = type(value) in (list, tuple) and all(map(is_constant, value))
+            if isinstance(value, Tensor):
+                names += [name] if is_ordinary(value) else []
+            elif name not in ignored and (is_list or is_constant(value)):
+                settings.append((name, tuple(value) if is_list else value))
+        described.append((path, tuple(settings), tuple(names)))
     return tuple(described)

@@ -7,7 +7,8 @@ from typing import Any
 
 from torch import nn
 
-from .._recipe import CannotChunkError, drops_whole_samples
+from .._base.reasons import CannotChunkError
+from .._base.recipe import drops_whole_samples
 
 
 def attention_path(block: nn.Module) -> str | None:

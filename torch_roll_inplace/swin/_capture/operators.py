@@ -12,16 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _block
-from .._chunking import buffer, draws, samples
-from .._chunking.conditions import is_capturing
-from .._chunking.geometry import Axis, Chunk, Tiling
-from .._chunking.job import Job, ModulesFunction
-from .._chunking.run import Run
-from .._plan import Request
-from .._recipe import CannotChunkError, Slot
-from .._snapshot import snapshot
-from .._tags import block_of
+from .._base.reasons import CannotChunkError, announce
+from .._base.recipe import Slot
+from .._base.snapshot import snapshot
+from .._base.state import owner_of
+from .._decide.plan import Request
+from .._run import buffer, draws, samples
+from .._run.block import Run
+from .._run.conditions import is_capturing
+from .._run.geometry import Axis, Chunk, Tiling
+from .._run.job import Job, ModulesFunction
 from .sites import BY_KEY, Site
 
 
@@ -42,19 +42,23 @@ def forward(
     """Return the output, and a sample with which backward can check what it recomputes."""
     site = BY_KEY[key]
     site.refresh(tag)
-    call = _Call(
+    call = _Pass(
         site, x, tensors, dict(zip(scaled, scales, strict=True)), mask, seed, tag, sizes, trains
     )
+    announce(call.block, call.reason)
     if trains:
         with torch.inference_mode(False):  # which turns autograd on again within an operator
             job = call.job()
             output, _ = job.forward(call.tokens, call.in_order_of(job, needs))
-        return output.to(site.dtype).view(x.shape), job.sample.to(site.dtype)
-    with torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad():
-        with site.conditions.restored():
-            function = functools.partial(call.function, call.block)
-            output = buffer.map_in_one_buffer(call.tokens, call.tiling, function)
-        return output.to(site.dtype).view(x.shape), x.new_zeros(samples.SIZE, dtype=site.dtype)
+        sample = job.sample.to(site.dtype)
+    else:
+        with torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad():
+            with site.conditions.restored():
+                function = functools.partial(call.function, call.block)
+                output = buffer.map_in_one_buffer(call.tokens, call.tiling, function)
+            sample = x.new_zeros(samples.SIZE, dtype=site.dtype)
+    # Autograd would refuse an in-place op on a view.
+    return output.to(site.dtype).view(x.shape).detach(), sample
 
 
 @forward.register_fake
@@ -81,7 +85,7 @@ def _gradients(
     site, differentiable = BY_KEY[key], torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
         by_position = dict(zip(scaled, scales, strict=True))
-        call = _Call(site, x, tensors, by_position, mask, seed, tag, sizes, True)
+        call = _Pass(site, x, tensors, by_position, mask, seed, tag, sizes, True)
         job = call.job()
         grad = grad.reshape(call.tokens.shape)
         x_grad, *found = job.backward(grad, call.tokens, job.tensors, call.in_order_of(job, needs))
@@ -137,7 +141,7 @@ def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
 forward.register_autograd(_differentiate, setup_context=_save)
 
 
-class _Call:
+class _Pass:
     """What a site does with one set of inputs: a function, and the chunks to run it on."""
 
     def __init__(
@@ -161,35 +165,37 @@ class _Call:
             raise RuntimeError("a compiled Swin block with dropout cannot run in a CUDA graph")
         self._seed = None if seed is None else draws.read_seed(seed)
         self.function: ModulesFunction
+        self.reason = None
         try:
             request = site.arguments.call(lambda *a, **k: Request(self.block, a, k), self._values)
-            plan = request.plan(trains or request.survey.is_training)
-            drops = plan.recipe.layers.stochastic_depth(plan.recipe.layers.found_in(self.block))
-            if drops != site.drops or (plan.recipe.has_dropout and seed is None):
+            request.trains = trains or request.is_training
+            plan = request.plan(self.block._chunk_size)
+            if plan.recipe.drops != site.drops or (plan.recipe.has_dropout and seed is None):
                 raise CannotChunkError("has other random layers than when it was compiled")
         except CannotChunkError as reason:
-            _block.say_why(self.block, reason)
-            self.function = self._stock_code
+            self.reason, self.function = reason.without_frames(), self._stock_code
             self.tiling = Tiling(len(x), [Axis(n, n, 0, n) for n in x.shape[1:-1]], x.numel())
         else:
             self.tokens, self.tiling = x.reshape(len(x), *plan.call.sizes, -1), plan.tiling
-            shape = (-1, *[1] * (self.tokens.dim() - 1))
-            shaped = {p: scales[p].view(shape) if p in scales else None for p, _ in drops}
-            run = Run(plan.recipe, plan.mask(self.block, self._values), shaped, self._seed)
-            self.function = lambda block, *args: run(plan.recipe.layers.found_in(block), *args)
+            shaped = {p: s.view(-1, *[1] * (self.tokens.dim() - 1)) for p, s in scales.items()}
+            run = Run(plan.recipe, request.mask(plan.recipe), shaped, self._seed)
+            parts = plan.recipe.layers.found_in(request.guards.modules)
+            self.function = lambda _, *args: run(parts, *args)
 
     def job(self) -> Job:
         return Job(self.tiling, self.function, self.block, self._site.conditions)
 
     def in_order_of(self, job: Job, needs: Sequence[bool]) -> list[bool]:
         wanted = set(map(id, itertools.compress(self.tensors, needs)))
+        if any(t.requires_grad and not any(t is own for own in self.tensors) for t in job.tensors):
+            raise RuntimeError("a Swin block has got a new parameter. Compile the model again.")
         return [id(tensor) in wanted for tensor in job.tensors]
 
     def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
         """For a size or a change that shows only now, with the draws that the graph has made."""
         block, drops = snapshot(block), self._site.drops
         for path in {path for _, path in drops}:
-            scales = [self._scales.get(position) for position, same in drops if same == path]
+            scales = [self._scales[position] for position, same in drops if same == path]
             block.get_submodule(path).forward = _scaling_by(itertools.cycle(scales))
         own_forward = functools.partial(block._stock_class.forward, block)
         values = self._values | {Slot.TOKENS: tokens.clone()}
@@ -200,16 +206,12 @@ class _Call:
                 draws.forbidden() if self._seed is None else draws.seeded(self._seed, tokens.device)
             ):
                 output = self._site.arguments.call(own_forward, values)
-        original = block_of(self._tag)
+        original = owner_of(self._tag).block()
         for name in ("window_size", "shift_size"):  # a block may fit these to its input
             if original is not None and name in vars(block):
                 vars(original)[name] = vars(block)[name]
         return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]
 
 
-def _scaling_by(scales: Iterator[Tensor | None]) -> Callable[[Tensor], Tensor]:
-    def scale_samples(x: Tensor) -> Tensor:
-        scale = next(scales)
-        return x if scale is None else x * scale.view(-1, *[1] * (x.dim() - 1)).to(x.dtype)
-
-    return scale_samples
+def _scaling_by(scales: Iterator[Tensor]) -> Callable[[Tensor], Tensor]:
+    return lambda x: x * next(scales).view(-1, *[1] * (x.dim() - 1)).to(x.dtype)

@@ -7,15 +7,16 @@ weight takes part, so zero biases hide nothing.
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._chunking import buffer
-from .._chunking.geometry import Tiling, fits
-from .._chunking.run import Run, axes_of
-from .._recipe import CannotChunkError, Layers, MaskSource, Recipe, ShortDim
+from .._base.guards import Guards
+from .._base.reasons import CannotChunkError
+from .._base.recipe import Layers, MaskSource, Recipe, ShortDim
+from .._run import buffer
+from .._run.block import Run, axes_of
+from .._run.geometry import Tiling, fits
 from . import structure
 from .calls import Call
 from .probe import BATCH, Probe
@@ -25,21 +26,25 @@ _NARROW_CHANNELS = 4
 _LARGE = 1e6
 
 
-def find_recipe(block: nn.Module, stock_class: Any, call: Call, stored_mask_fits: bool) -> Recipe:
+class FailsError(CannotChunkError):
+    """The block's own forward raised."""
+
+
+def find_recipe(guards: Guards, call: Call, stored_mask_fits: bool) -> Recipe:
     """`call` has small sizes. `stored_mask_fits` says so of `attn_mask` at the real ones."""
     failures = []
     # Some blocks insist on their width, and some attentions return tuples.
     for channels, outputs in itertools.product((_NARROW_CHANNELS, call.channels), (None, 1, 2)):
-        probe = Probe(block, stock_class, call, channels, outputs, stored_mask_fits)
+        probe = Probe(guards, call, channels, outputs, stored_mask_fits)
         try:
             return _checked_recipe(probe, probe.random(BATCH, *call.sizes, channels))
         except (CannotChunkError, MemoryError, Warning):
             raise
         except Exception as error:
             failures.append(repr(error))
-            if structure.attention_cuts_windows(block):
+            if structure.attention_cuts_windows(guards.modules[""]):
                 break
-    raise CannotChunkError(f"has a forward that fails on a small input ({failures[0]})")
+    raise FailsError(f"has a forward that fails on a small input ({failures[0]})")
 
 
 def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:

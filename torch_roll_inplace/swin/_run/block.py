@@ -1,6 +1,6 @@
 """Runs a recipe on a whole input, by running it on each chunk."""
 
-import functools
+import contextlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ... import _torch_private
-from .._recipe import Recipe, ShortDim, Slot
-from .._snapshot import snapshot
+from .._base.recipe import Recipe, ShortDim, Slot, drops_whole_samples
+from .._base.snapshot import snapshot
 from . import buffer, draws, recompute, torchvision_attention
 from .geometry import Axis, Chunk, Tiling
+from .job import UnlistedTensorError
 
 
 def axes_of(
@@ -35,7 +36,7 @@ class Run:
 
     recipe: Recipe
     mask: Tensor | None  # of every window, if the block does not compute it
-    scales: Mapping[int, Tensor | None]  # of each sample, by position in the chains
+    scales: Mapping[int, Tensor]  # of each sample, by position in the chains
     seed: int | None = None  # of its dropout
 
     def __call__(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
@@ -51,10 +52,10 @@ class Run:
 
         def apply(chain: tuple[str, ...], values: Tensor) -> Tensor:
             for _, (position, name) in zip(chain, steps, strict=False):
-                if position not in self.scales:
+                if position in self.scales:
+                    values = values * self.scales[position][chunk.samples].to(values.dtype)
+                elif not drops_whole_samples(parts[name]):
                     values = parts[name](values)
-                elif (scale := self.scales[position]) is not None:
-                    values = values * scale[chunk.samples].to(values.dtype)
             return values
 
         windows = chunk.partition(apply(layers.before, tokens))
@@ -84,19 +85,21 @@ def run_in_chunks(
     if _torch_private.is_tracing() or _torch_private.is_exporting():
         # A copy of each chunk, since the graph may be differentiated after it is overwritten.
         return buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
-    if needs_gradients:
-        # The stock block saves its input only if a norm comes first.
-        x = x if run.recipe.layers.before else x.clone()
-        return recompute.map_recomputing(x, tiling, run, snapshot(parts))
-    return buffer.map_in_one_buffer(x, tiling, functools.partial(run, parts))
+
+    def without_history(tokens: Tensor, chunk: Chunk) -> Tensor:
+        if (result := run(parts, tokens, chunk)).requires_grad:
+            raise UnlistedTensorError
+        return result
+
+    if not needs_gradients:
+        with contextlib.suppress(UnlistedTensorError):
+            return buffer.map_in_one_buffer(x, tiling, without_history)
+    # The stock block saves its input only if a norm comes first.
+    x = x if run.recipe.layers.before else x.clone()
+    return recompute.map_recomputing(x, tiling, run, snapshot(parts))
 
 
-def draw_scales(layers: Iterable[tuple[int, Any]], x: Tensor) -> dict[int, Tensor | None]:
+def draw_scales(layers: Iterable[tuple[int, Any]], x: Tensor) -> dict[int, Tensor]:
     """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
-    scales: dict[int, Tensor | None] = {}
-    ones = None
-    for position, layer in layers:
-        ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1)) if ones is None else ones
-        scale = layer.forward(ones)
-        scales[position] = None if scale is ones else scale
-    return scales
+    shape = (x.shape[0], *[1] * (x.dim() - 1))
+    return {position: layer.forward(x.new_ones(shape)) for position, layer in layers}

@@ -11,42 +11,36 @@ import torch
 from torch import Tensor
 
 from ... import _torch_private
-from .. import _block, _captured
-from .._chunking import draws
-from .._chunking.geometry import smallest_chunk
-from .._chunking.run import draw_scales
-from .._recipe import CannotChunkError
-from .._recognition import calls
-from .._tags import block_of
-from . import operators, sites
+from .._base.reasons import CannotChunkError, announce
+from .._base.state import owner_of
+from .._recognize import calls
+from .._run import draws
+from .._run.block import draw_scales
+from .._run.geometry import smallest_chunk
+from . import exports, operators, sites
+from .sites import REMEDY
 
+BREAK_THE_GRAPH = object()
 _is_known_true = _torch_private.find_is_known_true()
 _SIZE_ATTRIBUTES = tuple(calls.SIZE_ATTRIBUTES.values())
 _SIZE_SLOTS = ("SIZES", "HEIGHT", "WIDTH", "DEPTH")
-_REMEDY = "chunk_when_captured=True keeps the saving there, by breaking the graph"
 
 
-def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def as_operator(block: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """Return the block's output, or None for its stock code, or `BREAK_THE_GRAPH`."""
     is_wanted = block._chunk_when_captured or "_chunk_when_captured" not in block.__dict__
-    if is_wanted and (block._recompute or not torch.is_grad_enabled()):
-        given = [*enumerate(args), *kwargs.items()]
-        slots = _slots(block._tag.tensor, tuple([key for key, _ in given]))
-        if slots is not None:
-            output = _as_operator(block, given, slots)
-            if output is _block.uncompiled:
-                return torch.compiler.disable(output)(block, stock_class, args, kwargs)
-            if output is not None:
-                return output
-    return stock_class.forward(block, *args, **kwargs)
-
-
-def _as_operator(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) -> Any:
+    if not is_wanted or (torch.is_grad_enabled() and not block._recompute):
+        return None
+    given = [*enumerate(args), *kwargs.items()]
+    slots = _slots(block._tag.tensor, tuple([key for key, _ in given]))
+    if slots is None:
+        return None
     form, told, x, mask = _sorted(block, given, slots)
     sizes = [
         n for _, value in told for n in (value if isinstance(value, (tuple, list)) else [value])
     ]
     if type(x) is not Tensor or not all(isinstance(n, (int, torch.SymInt)) for n in sizes):
-        return _refused(block, "is compiled with a tensor subclass, or with sizes that are tensors")
+        return _refused(block, f"is compiled with a subclass, or sizes that are tensors{REMEDY}")
     is_inference = not (torch.is_grad_enabled() or block.training)
     is_small = _is_known_true(x.numel() <= smallest_chunk(x.device) * x.shape[-1])
     if is_inference and is_small and block._chunk_size is None:
@@ -59,16 +53,14 @@ def _as_operator(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...
     key, modules, drops, has_dropout, outputs = site
     tensors = _tensors_if_unchanged(block, modules)
     if tensors is None:
-        return _refused(block, "is changed by the compiled code that calls it")
+        return _refused(block, f"is changed by the compiled code that calls it{REMEDY}")
     drawn = draw_scales([(position, block.get_submodule(path)) for position, path in drops], x)
-    scaled = [position for position, scale in drawn.items() if scale is not None]
-    scales = [drawn[position] for position in scaled]
     seed = draws.new_seed() if has_dropout else None
     needs = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
     trains = torch.is_grad_enabled() and (x.requires_grad or any(needs))
-    inputs = (x, tensors, scales, mask, seed, block._tag.tensor)
-    output, _ = operators.forward(*inputs, sizes, scaled, needs, trains, key)
-    return _block.as_returned(output, outputs)
+    inputs = (x, tensors, list(drawn.values()), mask, seed, block._tag.tensor)
+    output, _ = operators.forward(*inputs, sizes, list(drawn), needs, trains, key)
+    return output if outputs is None else (output, *[None] * (outputs - 1))
 
 
 def _sorted(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) -> Any:
@@ -93,6 +85,8 @@ def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] 
     for (_, module), (_, settings, tensor_names) in zip(modules, described, strict=True):
         for name, expected in settings:
             value = getattr(module, name)
+            if isinstance(value, Tensor):
+                return None
             if (tuple(value) if isinstance(value, list) else value) != expected:
                 return None
         tensors += [getattr(module, name) for name in tensor_names]
@@ -101,7 +95,7 @@ def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] 
 
 def _refused(block: Any, reason: str) -> Any:
     if block._chunk_when_captured:
-        return _block.uncompiled
+        return BREAK_THE_GRAPH
     _say_why(block._tag.tensor, reason)
     return None
 
@@ -109,9 +103,9 @@ def _refused(block: Any, reason: str) -> Any:
 # Dynamo calls these as it traces, and does not look inside.
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
-    block = block_of(tag)
+    block = owner_of(tag).block()
     if _torch_private.is_exporting():  # a site means nothing in another process
-        _captured.say_it_holds_stock_code(block, "A strict export", "Export with strict=False")
+        exports.say_it_holds_stock_code(block, "A strict export", "Export with strict=False")
         return None
     slots = (calls.name_and_slot(block._stock_class.forward, key)[1] for key in keys)
     return tuple(slot.name if slot else "" for slot in slots)
@@ -120,13 +114,12 @@ def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _new_site(tag: Tensor, *call: Any) -> Any:
     try:
-        return sites.Site(block_of(tag), *call).description()
+        return sites.Site(owner_of(tag).block(), *call).description()
     except CannotChunkError as reason:
         return str(reason)
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _say_why(tag: Tensor, reason: str) -> bool:
-    remedy = f". {_REMEDY}" if "compiled" in reason else ""
-    _block.say_why(block_of(tag), CannotChunkError(reason + remedy))
+    announce(owner_of(tag).block(), CannotChunkError(reason))
     return True

@@ -1,15 +1,16 @@
 """Copies of modules that share their tensors, and do not change when the originals do."""
 
 from collections import OrderedDict
+from collections.abc import Iterable
 from types import MethodType
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 from torch import Tensor, nn
 
-from .._torch_private import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS, bypass_hooks
+from ..._torch_private import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS, bypass_hooks
+from .reasons import CannotChunkError
 
 Value = TypeVar("Value")
-Slot = tuple[Any, Any]  # a dict or list, and a key
 
 _HOOKS = MODULE_INTERNALS - {PARAMETERS, BUFFERS, CHILDREN}
 _CONTAINERS = (nn.Module, dict, list, set, MethodType)
@@ -44,9 +45,22 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
     return copy
 
 
-def tensor_slots(value: Any) -> list[Slot]:
-    """Return every place in a snapshot that holds a tensor: parameters, buffers and attributes."""
-    slots, pending, seen = list[Slot](), [value], set()
+def hide(twin: nn.Module, attributes: Iterable[tuple[str, str]]) -> None:
+    """Make it an error to read these attributes of a snapshot, each given by path and name."""
+    for path, name in attributes:
+        module = twin.get_submodule(path)
+
+        def refuse(module: nn.Module, name: str = name) -> NoReturn:
+            kind = type(vars(module).get(name)).__name__
+            raise CannotChunkError(f"reads `{name}`, a {kind} in which a change cannot be seen")
+
+        kind = type(module)
+        module.__class__ = type(kind.__name__, (kind,), {name: property(refuse)})
+
+
+def tensor_slots(value: Any) -> list[tuple[Any, Any]]:
+    """Return the dict or list, and the key, of each parameter, buffer and other tensor."""
+    slots, pending, seen = [], [value], set()
     for item in pending:
         container = vars(item) if isinstance(item, nn.Module) else item
         if type(container) not in (dict, OrderedDict, list) or id(container) in seen:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, scaled_dot_product_attention
 
 from ... import _torch_private
-from .._recipe import CannotChunkError
+from .._base.reasons import CannotChunkError
 
 _FUNCTIONS = {
     "ShiftedWindowAttention": "shifted_window_attention",

@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ... import _torch_private
-from .._chunking import torchvision_attention
-from .._recipe import Arguments, CannotChunkError, MaskSource, SettlingError, Slot, Unread
-from .._snapshot import snapshot
-from .._survey import is_constant
+from .._base.guards import Guards, is_constant, value_as_setting
+from .._base.reasons import CannotChunkError, ChangesItselfError
+from .._base.recipe import Arguments, MaskSource, Slot, Unread
+from .._base.snapshot import hide, snapshot, tensor_slots
+from .._run import torchvision_attention
 from . import calls, structure
 from .calls import Call
 from .isolation import keeping_to_itself
@@ -26,14 +27,10 @@ _CHECKPOINT_SWITCH = re.compile("checkpoint|with_cp")
 
 class Probe:
     def __init__(
-        self,
-        block: nn.Module,
-        stock_class: Any,
-        call: Call,
-        channels: int,
-        attention_outputs: int | None,
-        stored_mask_fits: bool,
+        self, guards: Guards, call: Call, channels: int, attention_outputs: int | None, fits: bool
     ) -> None:
+        """`fits` says that the block's stored mask is one for the real sizes."""
+        block = guards.modules[""]
         self.call, self.attention = call, structure.attention_path(block) or ""
         self.windows, self.shifts = structure.window_and_shift(block, len(call.sizes))
         self.parts: dict[str, Any] = {}  # the stand-ins, for a recipe to run
@@ -48,20 +45,24 @@ class Probe:
 
         self._generator = torch.Generator().manual_seed(0)
         self._attention_outputs = attention_outputs
-        self._wiring = [snapshot(block)]
-        self._forward = stock_class.forward.__get__(self._wiring[0])
-        for path, part, is_wiring in list(structure.layers_and_wiring(self._wiring[0])):
+        twin, wiring = snapshot(block), [""]
+        self._twin, self._forward = twin, getattr(block, "_stock_class", type(block)).forward
+        for path, part, is_wiring in list(structure.layers_and_wiring(twin)):
             if is_wiring:
-                self._wiring.append(part)
+                wiring.append(path)
             elif type(part) is not nn.Identity:
                 self._replace(path, self._stand_in(block, path, channels))
-        for module in self._wiring:
-            own = module.named_parameters(recurse=False)
-            vars(module).update({name: self._leaf(*parameter.shape) for name, parameter in own})
+        for module in map(twin.get_submodule, wiring):
             # A checkpoint changes no value, but its backward sets the global random state.
             switches = [name for name, value in vars(module).items() if value is True]
             vars(module).update(dict.fromkeys(filter(_CHECKPOINT_SWITCH.search, switches), False))
-        vars(self._wiring[0]).update(self._geometry(block, stored_mask_fits))
+        # No guard watches the values of these, so they must not matter.
+        for holder, key in tensor_slots(twin):
+            tensor = holder[key]
+            if value_as_setting(tensor) is None:
+                holder[key] = self._leaf(*tensor.shape[: 1 if key == "attn_mask" else None])
+        hide(twin, [(path, name) for path, name in guards.unwatched if path in wiring])
+        vars(twin).update(self._geometry(block, fits))
 
     def random(self, *shape: int) -> Tensor:
         return torch.randn(shape, dtype=torch.float64, generator=self._generator)
@@ -72,13 +73,13 @@ class Probe:
         values: dict[Slot, Any] = dict(zip(self.call.size_slots, sizes, strict=False))
         values |= {Slot.SIZES: sizes, Slot.TOKENS: tokens}
         values[Slot.MASK] = self.masks.get(MaskSource.ARGUMENT)
-        before, self.calls = [dict(vars(module)) for module in self._wiring], []
+        before, self.calls = self._state(), []
         with keeping_to_itself("its forward"):
-            result = self.call.arguments.call(self._forward, values)
-        changed = set[str]().union(*map(_changed_names, before, map(vars, self._wiring)))
+            result = self.call.arguments.call(functools.partial(self._forward, self._twin), values)
+        changed = {name for _, name, _ in before ^ self._state()}
         if may_settle and changed and changed <= {"window_size", "shift_size"}:
             self.own_forward(x, may_settle=False)
-            raise SettlingError("fits its window to its input")
+            raise ChangesItselfError("fits its window to its input")
         if changed or not torch.equal(given, x):
             raise CannotChunkError("changes itself or its input when it runs")
         first, *rest = result if type(result) is tuple else (result,)
@@ -87,9 +88,15 @@ class Probe:
         self.outputs = len(result) if type(result) is tuple else None
         return first.reshape(x.shape)  # type: ignore[no-any-return]
 
+    def _state(self) -> set[tuple[str, str, object]]:
+        guards = Guards(self._twin)
+        state = {(path, *item) for path, (_, items) in guards.states.items() for item in items}
+        return state | {("", "", id(tensor)) for tensor in guards.tensors}
+
     def steps_in_precision(self, x: Tensor, autocast: torch.dtype | None) -> list[str] | None:
         """Return the ops of `forward`, or None unless its layers run as its caller asked."""
-        for device_type in _DEVICE_TYPES:  # the thread is ours, and needs no such device
+        dtypes = {kind: torch.get_autocast_dtype(kind) for kind in _DEVICE_TYPES}
+        for device_type in dtypes:  # unlike `torch.autocast`, this needs no such device
             torch.set_autocast_enabled(device_type, autocast is not None)
             torch.set_autocast_dtype(device_type, autocast or torch.bfloat16)
         self._conditions = set()
@@ -98,8 +105,9 @@ class Probe:
                 self._note_conditions(self.own_forward(x))
             self._note_conditions(x)
         finally:
-            for device_type in _DEVICE_TYPES:
+            for device_type, dtype in dtypes.items():
                 torch.set_autocast_enabled(device_type, False)
+                torch.set_autocast_dtype(device_type, dtype)
         return steps.names if len(self._conditions) == 1 else None
 
     def _note_conditions(self, x: Tensor) -> None:
@@ -113,8 +121,8 @@ class Probe:
             self._note_conditions((*args, *kwargs.values())[0])
             return function(*args, **kwargs)
 
-        parent, _, name = path.rpartition(".")
-        self._wiring[0].get_submodule(parent).add_module(name, _StandIn(recorded))
+        layer, (parent, _, name) = self._twin.get_submodule(path), path.rpartition(".")
+        self._twin.get_submodule(parent).add_module(name, _StandIn(recorded, layer))
 
     def _stand_in(self, block: nn.Module, path: str, channels: int) -> Callable[..., Any]:
         if path != self.attention:
@@ -171,9 +179,14 @@ class Probe:
 
 
 class _StandIn(nn.Module):
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], layer: nn.Module) -> None:
         super().__init__()
-        self.forward = function
+        self.forward, self.training, self._has = function, layer.training, layer.__dir__
+
+    def __getattr__(self, name: str) -> Any:
+        if "_has" in vars(self) and name in self._has():
+            raise CannotChunkError(f"has a forward that reads `{name}` of one of its layers")
+        return super().__getattr__(name)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.forward(*args, **kwargs)  # unseen by hooks on all modules, and by export
@@ -208,11 +221,3 @@ def _attend(parameter: Tensor, *args: Any, **kwargs: Any) -> Tensor:
         windows = windows.unflatten(0, (-1, len(mask)))
         weights = weights * (1 + mask.double().tanh())
     return (weights @ windows).flatten(0, -3)  # type: ignore[no-any-return]
-
-
-def _changed_names(before: dict[str, Any], after: dict[str, Any]) -> set[str]:
-    def is_same(old: Any, new: Any) -> bool:
-        return old is new or (is_constant(old) and is_constant(new) and old == new)
-
-    kept = before.keys() & after.keys()
-    return (before.keys() ^ after.keys()) | {n for n in kept if not is_same(before[n], after[n])}

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import torch
 
 from ... import _torch_private
-from .._chunking.conditions import is_capturing
-from .._recipe import CannotChunkError, PassingError
+from .._base.reasons import CannotChunkError, NotCheckedError, TransientError
+from .._run.conditions import is_capturing
 
 Result = TypeVar("Result")
 
@@ -28,16 +28,30 @@ _KERNELS = (
 
 
 def isolated(check: Callable[[], Result], device: torch.device) -> Result:
-    """A new thread knows nothing of the caller's autocast, modes, tracer or transforms."""
+    """Run `check` where nothing is known of the caller's autocast, modes, tracer or transforms.
+
+    That is a new thread. But none may be left at exit, and one that imports would wait for ever
+    for an import that the caller is in. Then the caller's own thread serves, if it is as plain.
+    """
     if is_capturing(device):
-        raise PassingError("cannot be checked during stream capture. Call it once before that")
+        raise NotCheckedError("cannot be checked during stream capture. Call it once before that")
     if device.type not in ("cpu", "meta"):
         torch.accelerator.synchronize(device)  # that thread has another stream
     try:
         with ThreadPoolExecutor(1) as thread:
-            return thread.submit(torch.no_grad()(check)).result()
+            future = None
+            with contextlib.suppress(RuntimeError):
+                future = None if _is_importing() else thread.submit(torch.no_grad()(check))
+            if future is not None:
+                return future.result()
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, None, False):
+            if sys.getprofile() is None and _torch_private.thread_is_plain():
+                return check()
+        raise NotCheckedError("cannot be checked in an import or at exit, under a mode")
     except (MemoryError, Warning) as error:
-        raise PassingError(f"could not be checked ({error!r})") from error
+        raise TransientError(f"could not be checked ({error!r})") from error
+    finally:
+        future = None  # its error would hold this frame
 
 
 @contextlib.contextmanager
@@ -58,11 +72,11 @@ def keeping_to_itself(
         if event == "c_call":
             owner = getattr(builtin, "__self__", None)
             reseeds = owner is torch.default_generator and "seed" in builtin.__name__
-            if (owner is _PYTHON_GENERATOR or reseeds) and not _is_importing(frame):
+            if (owner is _PYTHON_GENERATOR or reseeds) and not _is_importing(frame, isolated):
                 refuse(_DRAWS)
             if not may_choose_kernels and _torch_private.chooses_kernels(builtin):
                 refuse(_KERNELS)
-        elif event == "call" and _names_numpy_random(frame) and not _is_importing(frame):
+        elif event == "call" and _names_numpy_random(frame) and not _is_importing(frame, isolated):
             refuse(_DRAWS)
 
     before = sys.getprofile()
@@ -93,7 +107,8 @@ def _names_numpy_random(frame: types.FrameType) -> bool:
     )
 
 
-def _is_importing(frame: Any) -> bool:
-    while frame and frame.f_code.co_name != "<module>":
+def _is_importing(frame: Any = None, since: Any = None) -> bool:
+    frame, first = frame or sys._getframe(), since and since.__code__
+    while frame and frame.f_code is not first and frame.f_code.co_name != "_find_and_load":
         frame = frame.f_back
-    return frame is not None
+    return frame is not None and frame.f_code is not first

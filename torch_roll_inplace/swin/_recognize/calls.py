@@ -13,8 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._recipe import Arguments, CannotChunkError, Slot
-from .._survey import is_constant
+from .._base.guards import is_constant
+from .._base.reasons import CannotChunkError
+from .._base.recipe import Arguments, Slot
 from . import structure
 
 # The attributes by which a stage may tell its blocks the size of the input.

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ... import _torch_private
-from .._snapshot import tensor_slots
+from .._base.snapshot import tensor_slots
 from . import buffer
 from .conditions import Conditions
 from .geometry import Chunk, Tiling
@@ -36,7 +36,8 @@ class Job:
         """`modules` is a snapshot, in which the job replaces the tensors as it needs."""
         self._tiling, self._conditions = tiling, conditions
         self._function = functools.partial(function, modules)
-        slots = tensor_slots(modules)
+        # A quantized weight has no gradient, and may not survive `detach`, so it stays put.
+        slots = [(h, key) for h, key in tensor_slots(modules) if is_ordinary(h[key])]
         by_id = {id(holder[key]): holder[key] for holder, key in slots}
         places = {identity: place for place, identity in enumerate(by_id)}
         self._slots = [(holder, key, places[id(holder[key])]) for holder, key in slots]
@@ -55,7 +56,8 @@ class Job:
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
             tokens = tokens.detach().requires_grad_()
             result = self._on_chunk(tokens, chunk)
-            if chunk.number == 0 and not leaves_of(result) <= set(map(id, (tokens, *leaves))):
+            is_checked = chunk.number in (0, self._tiling.count - 1)  # the last has a mask
+            if is_checked and not leaves_of(result) <= set(map(id, (tokens, *leaves))):
                 raise UnlistedTensorError(
                     "a layer needs the gradient of a tensor that it does not hold"
                 )
@@ -139,6 +141,12 @@ class Job:
         for holder, key, place in self._slots:
             holder[key] = tensors[place]
         return tensors
+
+
+def is_ordinary(tensor: Tensor) -> bool:
+    return type(tensor) in (Tensor, torch.nn.Parameter) or not (
+        _torch_private.intercepts(tensor) or _torch_private.overrides_functions(tensor)
+    )
 
 
 def leaves_of(result: Tensor) -> set[int]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import threading
 from typing import Any
 
 import torch
@@ -58,6 +59,7 @@ class _Recompute(torch.autograd.Function):
         # A reentrant checkpoint runs backward at once, and in a pass of its own for each block.
         ctx.sample = job.sample if _torch_private.backward_id() is None else None
         ctx.job, ctx.rewind, job.tensors = job, rewind, []
+        ctx.lock = threading.RLock()  # threads may share a graph, and a job has one set of tensors
         return output
 
     @staticmethod
@@ -71,10 +73,10 @@ class _Recompute(torch.autograd.Function):
                 tensors.append(ctx.copies[i] + (ctx.originals[i] - ctx.originals[i].detach()))
             else:
                 tensors.append(ctx.copies[i])
-        with ctx.rewind.for_now():
+        with ctx.lock, ctx.rewind.for_now():
             grads = ctx.job.backward(grad, input, tensors, needs)
-        if ctx.sample is not None:
-            require_same(ctx.sample, ctx.job.sample)
+            if ctx.sample is not None:
+                require_same(ctx.sample, ctx.job.sample)
         return None, None, *grads
 
 

@@ -1,0 +1,1 @@
+"""Converted blocks in exports, traces, fx graphs and `torch.compile`."""

@@ -1,0 +1,1 @@
+"""Chooses between chunks and the stock code, and runs neither. `plan.py` is the way in."""

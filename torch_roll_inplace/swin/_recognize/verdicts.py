@@ -1,0 +1,119 @@
+"""Decides whether a block, as it is now, gives the same in chunks."""
+
+import contextlib
+import math
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from ... import _torch_private
+from .._base.guards import Guards
+from .._base.reasons import CannotChunkError, NotCheckedError, TransientError, layer_name
+from .._base.recipe import Recipe
+from .._base.state import Cache
+from .._run import torchvision_attention
+from .._run.block import axes_of
+from . import calls, layers, structure, wiring
+from .calls import Call
+from .isolation import isolated
+from .probe import BATCH
+
+_CPU = torch.device("cpu")
+
+
+def require_checkable(guards: Guards) -> None:
+    if guards.obstacle is not None:
+        path, what = guards.obstacle
+        subject = f"has a layer, {layer_name(path, guards.modules[path])}, that " if path else ""
+        raise NotCheckedError(subject + what)
+
+
+def first_recipe(guards: Guards, readings: Iterable[Call], known: Cache) -> tuple[Call, Recipe]:
+    """Return the first of some readings of a call for which the block has a recipe.
+
+    `known` holds the verdicts on the model's blocks, under all that each depends on.
+    """
+    require_checkable(guards)
+    reasons = []
+    for call in readings:
+        try:
+            return call, _checked_recipe(guards, call, known)
+        except TransientError:
+            raise
+        except CannotChunkError as reason:
+            reasons.append(reason.without_frames())
+    # A forward that fails has probably been given the wrong kind of input, which says least.
+    raise min(reasons, key=lambda reason: type(reason) is wiring.FailsError).without_frames()
+
+
+def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
+    block = guards.modules[""]
+    structure.check_attention_is_unpatched(block)
+    windows, shifts = structure.window_and_shift(block, len(call.sizes))
+    if len(windows) != len(call.sizes):
+        raise CannotChunkError("is given an input with other dims than its window has")
+    recipe = _recipe_of_wiring(guards, call, known)
+
+    # A replica of DataParallel has plain tensors in place of its parameters.
+    floats = [tensor for tensor in guards.tensors if tensor.is_floating_point()]
+    floats.sort(key=lambda t: (not isinstance(t, nn.Parameter), not t.requires_grad, t.dim() > 2))
+    if any(map(_cannot_run, floats)):
+        raise NotCheckedError("has weights that are sharded or absent")
+    dtype, device = (floats[0].dtype, floats[0].device) if floats else (torch.float32, _CPU)
+    tokens = math.prod(axis.window for axis in axes_of(recipe, call.sizes, windows, shifts))
+    parts = recipe.layers.found_in(guards.modules)
+    form = (len(windows), tokens, call.channels, dtype, device)
+    drops, has_dropout = known.recall(
+        (recipe.layers, guards.key[1:], form),
+        lambda: isolated(lambda: layers.check(recipe.layers, parts, *form), device),
+    )
+    if recipe.layers.attention_arguments is None:
+        has_dropout |= torchvision_attention.has_dropout(parts[recipe.layers.attention])
+    return replace(recipe, drops=drops, has_dropout=has_dropout)
+
+
+def _cannot_run(weight: Tensor) -> bool:
+    is_fake = _torch_private.is_fake(weight) and not _torch_private.is_exporting()
+    return is_fake or weight.is_meta or hasattr(weight, "device_mesh")
+
+
+def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
+    block = guards.modules[""]
+    windows, shifts = structure.window_and_shift(block, len(call.sizes))
+    stored = getattr(block, "attn_mask", None)
+    mask_shape = (calls.count_windows(call.sizes, windows), *[math.prod(windows)] * 2)
+    is_example = call.at_own_resolution and call.sizes == tuple(2 * window for window in windows)
+    stored_fits = isinstance(stored, Tensor) and (is_example or stored.shape == mask_shape)
+    state = (_wiring_state(guards, call), *windows, *shifts, stored is None, stored_fits)
+
+    def find(call: Call) -> Recipe:
+        small = calls.smallest_like(call, windows, BATCH)
+        return known.recall(
+            (state, replace(small, channels=0)),
+            lambda: isolated(lambda: wiring.find_recipe(guards, small, stored_fits), _CPU),
+        )
+
+    # A model that takes a second size will take more, and should not stop to check at each.
+    stage = (state, call.channels, call.at_own_resolution)
+    is_plane = len(windows) == 2 and not is_example
+    if is_plane and call.sizes != known.recall(stage, lambda: call.sizes):
+        for other in calls.other_sizes(call, windows):
+            with contextlib.suppress(CannotChunkError):
+                find(other)
+    return find(call)
+
+
+def _wiring_state(guards: Guards, call: Call) -> Hashable:
+    """The layers' own settings take no part, so a model's blocks share most of these verdicts."""
+    block, (code, settings) = guards.modules[""], guards.states[""]
+    # The probe sets these itself.
+    ignored = (*calls.SIZE_ATTRIBUTES.values(), "attn_mask")
+    ignored += ("input_resolution",) if call.at_own_resolution else ()
+    states: list[Hashable] = [code, *(item for item in settings if item[0] not in ignored)]
+    for path, part, is_wiring in structure.layers_and_wiring(block):
+        code, settings = guards.states[path]
+        names = tuple(name for name, _ in settings)
+        states.append((path, code, settings if is_wiring else (names, part.training)))
+    return tuple(states)
