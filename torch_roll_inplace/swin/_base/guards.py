@@ -88,7 +88,7 @@ class Guards:
     def _tensor(self, tensor: Tensor) -> Hashable:
         kind: Any = type(tensor)
         if kind is not nn.Parameter and kind is not Tensor and not _torch_private.is_fake(tensor):
-            if _torch_private.overrides_functions(tensor) and tensor.requires_grad:
+            if _torch_private.overrides_functions(tensor) and not _is_frozen(tensor):
                 self.obstacle = self._path, f"trains a {kind.__name__}, which may change its ops"
                 return kind  # type: ignore[no-any-return]
             kind = kind, *map(self._value_or_identity, vars(tensor).values())
@@ -165,6 +165,13 @@ class Guards:
 
     def _path_of(self, value: object) -> str | None:
         return next((path for path, module in self.modules.items() if module is value), None)
+
+
+def _is_frozen(tensor: Tensor) -> bool:
+    try:
+        return not tensor.requires_grad
+    except RuntimeError:  # ExpandedWeight will not say
+        return False
 
 
 def _is_operator(kind: type) -> bool:
