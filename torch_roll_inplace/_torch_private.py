@@ -388,6 +388,28 @@ def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: (disabled() if "torch._dynamo" in sys.modules else function)(*args)
 
 
+def is_scripted(module: torch.nn.Module) -> bool:
+    return not isinstance(vars(module).get(PARAMETERS), dict)
+
+
+_is_profiling = _find("torch._C:_autograd._profiler_enabled") or (lambda: False)
+
+
+def profile_memory(call: Callable[[], object]) -> list[tuple[str, str, int]]:
+    """Return the name, device and allocated bytes of each event of `call`, in order."""
+    if _is_profiling():
+        raise RuntimeError("cannot measure memory while another profiler is running")
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        call()
+    results: Any = profile.kineto_results
+    events = []
+    for event in sorted(results.events(), key=lambda event: event.start_ns()):
+        kind, index = event.device_type().name.lower(), event.device_index()
+        size = event.nbytes() if event.name() == "[memory]" else 0
+        events.append((event.name(), kind if kind == "cpu" else f"{kind}:{index}", size))
+    return events
+
+
 # torch.func.
 _interpreters = _need("torch._C:_functorch.get_interpreter_stack", _FUNC)
 is_wrapper = _need("torch._C:_functorch.is_functorch_wrapped_tensor", _FUNC)

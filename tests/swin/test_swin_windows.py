@@ -1,9 +1,10 @@
+import contextlib
 import itertools
 
 import pytest
 import torch
 import torch.nn.functional as F
-from helpers import allocations, refused
+from helpers import allocations, peak_bytes, refused, slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -147,3 +148,56 @@ def test_backward_raises_if_another_function_has_changed():
         module.linear.weight.mul_(1.01)
     with pytest.raises(RuntimeError, match="has changed since"):
         y.sum().backward()
+
+
+@pytest.mark.parametrize("backend", slow("eager", "aot_eager", "inductor"))
+@pytest.mark.parametrize("grad_mode", [False, True])
+@pytest.mark.parametrize("is_module", [False, True])
+def test_compiled(backend, grad_mode, is_module):
+    function = Mixer().eval() if is_module else attend
+
+    def block(x):
+        return map_windows_(x * 2, 4, 2, function, chunk_size=100).sin()
+
+    def step(block):
+        with torch.set_grad_enabled(grad_mode):
+            y = block(x)
+        return y, grad_mode and torch.autograd.grad(y.square().sum(), x)
+
+    torch.compiler.reset()
+    compiled = torch.compile(block, backend=backend, fullgraph=True)
+    for shape in [(2, 9, 8), (3, 6, 8)][: 1 if backend == "inductor" else 2]:
+        x = torch.randn(*shape, 3, requires_grad=True)
+        with pytest.warns(match="saves no memory") if grad_mode else contextlib.nullcontext():
+            torch.testing.assert_close(step(compiled), step(block), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("grad_mode", [False, True])
+def test_compiled_saving(grad_mode):
+    def peak(chunk_size):
+        function = torch.compiler.disable(map_windows_) if grad_mode else map_windows_
+        block = torch.compile(
+            lambda x: function(x * 2, 8, 4, attend, chunk_size=chunk_size), backend="aot_eager"
+        )
+        step = (lambda: block(x).sum().backward()) if grad_mode else lambda: block(x)
+        with torch.set_grad_enabled(grad_mode):
+            step()
+            return peak_bytes(step)
+
+    x = torch.randn(4, 16, 16, 4, requires_grad=True)
+    assert peak(256) < 0.6 * peak(1024)
+
+
+@pytest.mark.parametrize("is_module", [False, True])
+def test_hook_that_rounds_what_is_saved_hides_no_change(is_module):
+    module, x = Mixer().eval(), torch.randn(2, 8, 9, 3, requires_grad=True)
+    function = module if is_module else lambda *args: module(*args)
+    with torch.autograd.graph.saved_tensors_hooks(torch.Tensor.half, torch.Tensor.float):
+        y = map_windows_(x.clone(), 4, 2, function, chunk_size=32).sum()
+    exact = torch.autograd.grad(map_windows_(x.clone(), 4, 2, function).sum(), x)
+    torch.testing.assert_close(torch.autograd.grad(y, x, None, True), exact, rtol=0, atol=1e-2)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.nn.Dropout, "forward", lambda self, t: -t)
+        with pytest.raises(RuntimeError, match="has changed since"):
+            y.backward()

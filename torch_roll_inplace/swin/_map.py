@@ -1,6 +1,7 @@
 """The building block for shifted-window code of one's own."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,7 +46,8 @@ def map_windows_(
     """
     if input.dim() < 3:
         raise ValueError(f"input must be (batch, *spatial, channels), not {tuple(input.shape)}")
-    sizes = input.shape[1:-1]
+    shape = [operator.index(size) for size in input.shape]  # a compiled graph has fixed chunks
+    sizes = shape[1:-1]
     windows = _per_dim(window_size, len(sizes), "window_size")
     shifts = _per_dim(shift_size, len(sizes), "shift_size")
     if not all(0 <= shift < window for shift, window in zip(shifts, windows, strict=True)):
@@ -68,14 +70,18 @@ def map_windows_(
         return chunk.merge(after).to(input.dtype)
 
     axes = swin_axes(sizes, windows, shifts, shift_short_dims)
-    tiling = tile(input.shape, input.device, axes, chunk_size)
+    if torch.is_grad_enabled() and torch.compiler.is_dynamo_compiling():
+        from ._capture import dynamo
+
+        # A compiled backward would recompute all chunks at once.
+        chunk_size = dynamo.whole_input_with_a_warning()
+    tiling = tile(shape, input.device, axes, chunk_size)
     as_given = functools.partial(on_chunk, None)
     if torch.is_grad_enabled():
         owner = getattr(function, "__self__", function)
-        is_transformed = (
-            _torch_private.forward_ad_may_be_active() or _torch_private.functorch_is_active()
-        )
-        if isinstance(owner, nn.Module) and not (is_transformed or _is_captured()):
+        if _torch_private.is_compiling():
+            mapped = buffer.map_for_autograd(input, tiling, as_given)
+        elif isinstance(owner, nn.Module) and not _is_transformed():
             twin = snapshot(owner, with_hooks=True)
             mapped = recompute.map_recomputing(input.clone(), tiling, on_chunk, twin, may_draw=True)
         else:
@@ -94,8 +100,9 @@ def _bound_to(module: nn.Module, function: Any) -> Any:
     return module if isinstance(function, nn.Module) else function.__func__.__get__(module)
 
 
-def _is_captured() -> bool:
-    return _torch_private.is_compiling() or _torch_private.is_tracing()
+def _is_transformed() -> bool:
+    has_tangents = _torch_private.forward_ad_may_be_active()
+    return has_tangents or _torch_private.functorch_is_active() or _torch_private.is_tracing()
 
 
 def _per_dim(value: int | Sequence[int], rank: int, name: str) -> Sequence[int]:

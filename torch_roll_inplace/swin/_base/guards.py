@@ -67,7 +67,7 @@ class Guards:
 
     def _settings(self, module: nn.Module) -> tuple[tuple[str, Hashable], ...]:
         attributes = vars(module)
-        if not isinstance(attributes.get(PARAMETERS), dict):
+        if _torch_private.is_scripted(module):
             self.obstacle = self._path, "is scripted"
             return ()
         if _torch_private.caches_parametrizations() and "parametrizations" in attributes[CHILDREN]:

@@ -38,7 +38,7 @@ class NotWantedError(CannotChunkError):
 
 
 def layer_name(path: str, layer: object) -> str:
-    return f"{path} ({type(layer).__name__})"
+    return f"{path} ({repr(layer).partition('(')[0]})"  # a quantized Linear's class is Linear
 
 
 def announce(block: Any, reason: CannotChunkError | None) -> None:

@@ -15,9 +15,10 @@ _REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one 
 
 def keeps_chunks(block: Any) -> bool:
     """Whether the export or trace that is running is to hold the ops of each chunk."""
-    if _torch_private.is_exporting_to_onnx():
-        say_it_holds_stock_code(block, "An ONNX model")
-    elif _torch_private.is_exporting() or _torch_private.is_tracing():
+    is_exporting, is_tracing = _torch_private.is_exporting(), _torch_private.is_tracing()
+    if is_tracing and _torch_private.is_exporting_to_onnx():
+        say_it_holds_stock_code(block, "An ONNX model with dynamo=False", "Leave that option out")
+    elif is_exporting or is_tracing:
         if block._chunk_when_captured:
             return True
         say_it_holds_stock_code(block, "An exported or traced model", _REMEDY)

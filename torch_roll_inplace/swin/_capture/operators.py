@@ -50,21 +50,23 @@ def forward(
         with torch.inference_mode(False):  # which turns autograd on again within an operator
             job = call.job()
             output, _ = job.forward(call.tokens, call.in_order_of(job, needs))
-        sample = job.sample.to(site.dtype)
+        sample = samples.with_sources(job.sample.to(site.dtype), x, tensors)
     else:
         with torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad():
             with site.conditions.restored():
                 function = functools.partial(call.function, call.block)
                 output = buffer.map_in_one_buffer(call.tokens, call.tiling, function)
-            sample = x.new_zeros(samples.SIZE, dtype=site.dtype)
-    # Autograd would refuse an in-place op on a view.
-    return output.to(site.dtype).view(x.shape).detach(), sample
+            sample = x.new_zeros(3 * samples.SIZE, dtype=site.dtype)
+    # Autograd would refuse an in-place op on a view, and a saved-tensor hook might round floats.
+    return output.to(site.dtype).view(x.shape).detach(), sample.view(torch.uint8)
 
 
 @forward.register_fake
 def _(x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
     dtype = BY_KEY[args[-1]].dtype
-    return x.new_empty(x.shape, dtype=dtype), x.new_empty(samples.SIZE, dtype=dtype)
+    return x.new_empty(x.shape, dtype=dtype), x.new_empty(
+        3 * samples.SIZE * dtype.itemsize, dtype=torch.uint8
+    )
 
 
 def _gradients(
@@ -91,7 +93,8 @@ def _gradients(
         x_grad, *found = job.backward(grad, call.tokens, job.tensors, call.in_order_of(job, needs))
     assert x_grad is not None
     # The compiler may give the sample's memory to another tensor before the pass ends.
-    samples.require_same(sample.clone(), job.sample.to(site.dtype))
+    again = samples.with_sources(job.sample.to(site.dtype), x, tensors)
+    samples.require_same(sample.clone().view(site.dtype), again)
     by_id = dict(zip(map(id, job.tensors), found, strict=True))
     grads = [(by_id.get(id(t)), t) for t in itertools.compress(call.tensors, needs)]
     dense = (t.new_zeros(t.shape) if g is None else g for g, t in grads)

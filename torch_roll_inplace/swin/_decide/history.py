@@ -17,7 +17,7 @@ from .plan import Choice, Options, Request
 
 @dataclass
 class _Notes:
-    """The calls that one checkpoint made on one shape, and how many each recomputation has made."""
+    """The calls that one checkpoint made of one kind, and how many each recomputation has made."""
 
     choices: list[Choice] = field(default_factory=list)
     repeated: dict[Hashable, int] = field(default_factory=dict)
@@ -43,11 +43,11 @@ class History:
             choice, self._met_backward = self._repeat(request, now, *recomputation), True
         else:
             self._end_step()
-        if first_passes and (choice.is_detour or choice is not now):
+        if choice.is_detour or choice is not now:
             self._before, self._met_detour = self._before or now.options, True
         for checkpoint in first_passes if self._before else ():
-            by_shape = self._notes.setdefault(checkpoint, {})
-            by_shape.setdefault(request.x.shape, _Notes()).choices.append(choice)
+            by_kind = self._notes.setdefault(checkpoint, {})
+            by_kind.setdefault(_kind_of(request), _Notes()).choices.append(choice)
         return choice
 
     def _end_step(self) -> None:
@@ -56,16 +56,15 @@ class History:
             self._met_detour = self._met_backward = False
 
     def _repeat(self, request: Request, now: Choice, checkpoint: Any, run: Hashable) -> Choice:
-        notes = self._notes.get(checkpoint, {}).get(request.x.shape)
-        if notes is None:  # so it was no detour, and came before any change
-            choice = request.choose(self._before) if self._before else now
+        by_kind = self._notes.get(checkpoint, {})
+        if (notes := by_kind.get(_kind_of(request))) is None:  # it came before any change
+            choice = request.choose(self._before) if self._before and not by_kind else now
             choice = request.earlier_choice(choice) if choice.is_detour else choice
-        else:
-            place = notes.repeated[run] = notes.repeated.get(run, -1) + 1
-            is_known = place < len(notes.choices) or not (
-                now.is_detour or any(past.is_detour for past in notes.choices)
-            )
-            choice = notes.choices[min(place, len(notes.choices) - 1)] if is_known else None
+        elif (place := notes.repeated.get(run, 0)) < len(notes.choices):
+            choice, notes.repeated[run] = notes.choices[place], place + 1
+        else:  # the change came after its first calls. That is harmless if none trains in chunks.
+            matters = (c.is_detour and c.options.recompute for c in (now, *notes.choices))
+            choice = None if any(matters) else now
         if choice is None:
             raise RuntimeError(
                 "A checkpoint is recomputing a converted Swin block, and cannot tell which of its "
@@ -74,3 +73,7 @@ class History:
             )
         is_alike = (choice.options, choice.is_detour) == (now.options, now.is_detour)
         return now if is_alike else choice
+
+
+def _kind_of(request: Request) -> Hashable:
+    return request.x.shape, request.is_training

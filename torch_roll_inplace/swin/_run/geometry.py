@@ -172,14 +172,14 @@ class Tiling:
 
     def __init__(self, batch: int, axes: Sequence[Axis], chunk_size: int) -> None:
         self.shifts = [axis.token_shift for axis in axes]
-        room = max(chunk_size // math.prod(axis.window for axis in axes), 1)
+        room = max(chunk_size // math.prod([axis.window for axis in axes]), 1)
         self._spans: list[list[Span]] = []
         for axis in reversed(axes):
             ranges = _even_ranges(axis.windows, room)
             self._spans.insert(0, [Span(axis, a * axis.window, b * axis.window) for a, b in ranges])
             room = max(room // axis.windows, 1)
         self._samples = [slice(*bounds) for bounds in _even_ranges(batch, room)]
-        self.count = len(self._samples) * math.prod(map(len, self._spans))
+        self.count = len(self._samples) * math.prod([len(spans) for spans in self._spans])
 
     def chunks(self) -> Iterator[Chunk]:
         """Yield the chunks in row-major order."""

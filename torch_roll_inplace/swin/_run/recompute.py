@@ -17,7 +17,7 @@ from .conditions import Conditions
 from .draws import Rewind
 from .geometry import Chunk, Tiling
 from .job import NARROW, Job, ModulesFunction, UnlistedTensorError
-from .samples import require_same, sample_of
+from .samples import require_same, sample_of, with_sources
 
 _MAX_COPIED_BYTES = 32 << 10
 
@@ -57,7 +57,9 @@ class _Recompute(torch.autograd.Function):
         ctx.copies = {i: t.clone() for i, t in enumerate(tensors) if i not in saved}
         ctx.originals = {i: tensors[i] for i in ctx.copies}
         # A reentrant checkpoint runs backward at once, and in a pass of its own for each block.
-        ctx.sample = job.sample if _torch_private.backward_id() is None else None
+        ctx.has_hooks = _torch_private.has_saved_tensors_hooks()
+        sample = with_sources(job.sample, input, tensors) if ctx.has_hooks else job.sample
+        ctx.sample = sample if _torch_private.backward_id() is None else None
         ctx.job, ctx.rewind, job.tensors = job, rewind, []
         ctx.lock = threading.RLock()  # threads may share a graph, and a job has one set of tensors
         return output
@@ -75,8 +77,10 @@ class _Recompute(torch.autograd.Function):
                 tensors.append(ctx.copies[i])
         with ctx.lock, ctx.rewind.for_now():
             grads = ctx.job.backward(grad, input, tensors, needs)
-            if ctx.sample is not None:
-                require_same(ctx.sample, ctx.job.sample)
+            sample = ctx.job.sample
+        if ctx.sample is not None:
+            sample = with_sources(sample, input, tensors) if ctx.has_hooks else sample
+            require_same(ctx.sample, sample)
         return None, None, *grads
 
 
@@ -84,9 +88,6 @@ def map_with_checkpoints(
     input: Tensor, tiling: Tiling, function: buffer.ChunkFunction, may_draw: bool
 ) -> Tensor:
     """The same for a function that may use any tensor. If it changes, backward can only raise."""
-    if _torch_private.is_compiling():  # a compiled graph cannot change
-        checkpointed = functools.partial(checkpoint.checkpoint, function, use_reentrant=False)
-        return buffer.map_for_autograd(input, tiling, checkpointed)
     conditions = Conditions(input.device)
     is_narrow = input.dtype in NARROW and tiling.count > 1
     wide_sums: Any = _WideSums() if is_narrow else contextlib.nullcontext()
@@ -98,7 +99,7 @@ def map_with_checkpoints(
             draws = rewind.for_now() if samples else contextlib.nullcontext()
             with draws, conditions.restored(), wide_sums:
                 result = function(tokens, chunk)
-            samples.append(sample_of(result))
+            samples.append(with_sources(sample_of(result), tokens, ()))
             if len(samples) > 1:
                 require_same(samples[0], samples.pop())
             return result

@@ -4,6 +4,8 @@ Reading a value makes the host wait for an accelerator, so a backward pass reads
 """
 
 import weakref
+from collections.abc import Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,8 @@ from ... import _torch_private
 from .conditions import is_capturing
 
 SIZE = 61
+# Sharp attention makes a result's error many times that of its input.
+_MOST_GAIN = 256
 
 
 def sample_of(result: Tensor) -> Tensor:
@@ -19,6 +23,15 @@ def sample_of(result: Tensor) -> Tensor:
     if len(values) < SIZE:
         return torch.nn.functional.pad(values, (0, SIZE - len(values)))
     return values[:: (len(values) // SIZE - 1) | 1][:SIZE].clone()
+
+
+def with_sources(sample: Tensor, input: Tensor, weights: Iterable[Tensor]) -> Tensor:
+    """Append samples of what a result came from, to show how far a saved-tensor hook rounds it."""
+    floats = (weight for weight in weights if weight.is_floating_point() and not weight.is_sparse)
+    sources = (input.detach(), max(floats, key=Tensor.numel, default=input).detach())
+    places = torch.arange(SIZE, device=input.device)
+    taken = (t.take(places.to(t.device) * t.numel() // SIZE) for t in sources)
+    return torch.cat([sample, *(values.to(sample) for values in taken)])
 
 
 def require_same(first: Tensor, second: Tensor) -> None:
@@ -45,7 +58,7 @@ class _Comparison:
     def __call__(self) -> None:
         groups: dict[object, list[Tensor]] = {}
         for pair in self.pairs:
-            groups.setdefault((pair[0].device, pair[0].dtype), []).extend(pair)
+            groups.setdefault((pair[0].device, pair[0].dtype, len(pair[0])), []).extend(pair)
         verdicts = [_differ(torch.stack(group)) for group in groups.values()]
         differ = torch.stack([verdict.to(verdicts[0].device) for verdict in verdicts]).any()
         if any(first.dtype != second.dtype for first, second in self.pairs) or differ:
@@ -61,7 +74,11 @@ _pending: weakref.WeakValueDictionary[int | None, _Comparison] = weakref.WeakVal
 
 
 def _differ(samples: Tensor) -> Tensor:
+    samples = samples.unflatten(1, (-1, SIZE))
     first, second = samples[::2], samples[1::2]
+    errors = (first - second).abs() / first.nan_to_num(0, 0, 0).abs().amax(2, keepdim=True)
     # Kernels that are not deterministic differ in their last bits.
-    largest = first.nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
-    return ((first - second).abs() > min(64 * torch.finfo(first.dtype).eps, 0.02) * largest).any()
+    allowed: Any = min(64 * torch.finfo(first.dtype).eps, 0.02)
+    if samples.shape[1] > 1:
+        allowed = allowed + _MOST_GAIN * errors[:, 1:].nan_to_num(0).amax((1, 2))[:, None]
+    return (errors[:, 0] > allowed).any()  # type: ignore[no-any-return]

@@ -1,0 +1,94 @@
+"""`swin.report`, and the warnings of a lost saving."""
+
+import warnings
+
+import pytest
+import torch
+from helpers import peak_bytes, slow
+from own_blocks import FixedBlock
+from test_swin_variants import block_with
+from torch import nn
+
+from torch_roll_inplace import swin
+
+pytestmark = pytest.mark.filterwarnings("error:::torch_roll_inplace")
+
+
+def hooks_in(model):
+    return [dict(m._forward_hooks) | dict(m._forward_pre_hooks) for m in model.modules()]
+
+
+@pytest.mark.parametrize("width", [1, 512])
+@pytest.mark.parametrize("grad_mode", [False, True])
+def test_peak_and_where_it_is(width, grad_mode):
+    model = nn.Sequential(FixedBlock(), nn.Sequential(nn.Linear(8, width), nn.Identity()))
+    x = torch.randn(8, 192, 8)
+    swin.convert_(model, chunk_size=200)
+    with torch.set_grad_enabled(grad_mode):
+        report = swin.report(model, x)
+        assert report.peak_mib * 2**20 == peak_bytes(lambda: model(x))
+    assert report.blocks == {"0": None}
+    assert (report.peak_module, report.device) == ("0" if width == 1 else "1.0", "cpu")
+    assert str(report).splitlines() == [
+        "block  chunked",
+        "0      yes",
+        f"peak: {report.peak_mib:.1f} MiB on cpu, in {report.peak_module}",
+    ]
+    assert not any(hooks_in(model))
+
+
+@torch.no_grad()
+def test_every_block_has_its_reason():
+    model = nn.Sequential(
+        *(FixedBlock() for _ in range(4)), block_with(lambda f, *a: -f(*a))
+    ).eval()
+    swin.convert_(model[:2], chunk_size=100)
+    swin.convert_(model[2])
+    model[1].mlp.register_forward_hook(lambda *_: None)
+    before, state = hooks_in(model), torch.get_rng_state()
+    with pytest.warns(UserWarning, match="has a hook"):
+        reasons = list(swin.report(model, input=torch.zeros(2, 192, 8)).blocks.values())
+    assert reasons[0] is None
+    for reason, words in zip(reasons[1:], ["hook", "too few", "never", "does more"], strict=True):
+        assert words in reason
+    assert hooks_in(model) == before
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_failures_leave_no_hook():
+    model = swin.convert_(nn.Sequential(nn.Linear(3, 8), FixedBlock()))
+    with pytest.raises(RuntimeError, match="cannot be multiplied"):
+        swin.report(model, torch.randn(2, 192, 8))
+    with torch.profiler.profile(), pytest.raises(RuntimeError, match="another profiler"):
+        swin.report(model, torch.randn(2, 192, 3))
+    assert not any(hooks_in(model))
+
+
+@pytest.mark.parametrize("is_wanted", slow(None, False))
+def test_compiled_model(is_wanted):
+    torch.compiler.reset()
+    model = swin.convert_(nn.Sequential(FixedBlock(), nn.Tanh()), chunk_when_captured=is_wanted)
+    compiled = torch.compile(model, backend="aot_eager", fullgraph=True)
+    for _ in range(2):
+        (reason,) = swin.report(compiled, torch.randn(2, 192, 8)).blocks.values()
+        assert reason is None if is_wanted is None else "compiled as stock" in reason
+
+
+def test_passing_hook_leaves_the_warning_for_a_lasting_one_and_none_nags():
+    model = swin.convert_(nn.Sequential(FixedBlock(), FixedBlock()))
+
+    def hook(*_):
+        pass
+
+    def warnings_with(hook):
+        handles = [block.mlp.register_forward_hook(hook) for block in model]
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            for _ in range(3):
+                model(torch.randn(1, 192, 8))
+        for handle in handles:
+            handle.remove()
+        return len(caught)
+
+    assert [warnings_with(hook) for _ in range(4)] == [1, 1, 0, 0]
+    assert warnings_with(lambda *_: None) == 1

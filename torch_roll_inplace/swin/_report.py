@@ -1,0 +1,86 @@
+"""Shows, for one call of a model, which blocks saved memory and where the peak was."""
+
+import contextlib
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from .. import _torch_private
+from ._base import reasons
+from ._base.state import Cache
+from ._convert import why_not_convertible
+from ._recognize.structure import attention_path
+
+_MARK = "swin.report:"
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    blocks: dict[str, str | None]  # by name: why the call did not chunk it, or None if it did
+    peak_mib: float | None  # None if torch reported no allocation
+    peak_module: str  # a name, which is empty for the model itself
+    device: str
+
+    def __repr__(self) -> str:
+        rows = [("block", "chunked")]
+        for name, why in self.blocks.items():
+            rows.append((name or "the model", "yes" if why is None else f"no: it {why}"))
+        width = max(len(name) for name, _ in rows)
+        peak = "peak: torch reported no allocation"
+        if self.peak_mib is not None:
+            peak = f"peak: {self.peak_mib:.1f} MiB on {self.device}, in "
+            peak += self.peak_module or "the model's own forward"
+        return "\n".join([*(f"{name:{width}}  {text}" for name, text in rows), peak])
+
+
+def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
+    """Call `model(*args, **kwargs)` once, in the modes that are set, and say what that saved.
+
+    The result prints as a table. The peak counts the tensors that the call allocates, on the device
+    where that is most. It is measured with the profiler, so no other may be running.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
+    modules, running = dict(model.named_modules()), [""]
+    blocks = {name: module for name, module in modules.items() if attention_path(module)}
+    heard: dict[object, str | None] = {}  # by tag, which a compiled block's copies share
+
+    def listen(block: Any, reason: str | None) -> None:
+        heard[block._tag] = heard.get(block._tag) or reason
+
+    def mark(entered: str | None, *_: Any) -> None:
+        if not torch.compiler.is_dynamo_compiling():
+            running[:] = [*running, entered] if entered else running[:-1] or [""]
+            with torch.profiler.record_function(_MARK + running[-1]):
+                pass
+
+    # A hook within a block would cost it its saving.
+    layers = {id(m) for block in blocks.values() for m in block.modules() if m is not block}
+    with contextlib.ExitStack() as stack:
+        reasons.listeners.append(listen)
+        stack.callback(reasons.listeners.remove, listen)
+        for name, module in modules.items():
+            if name and id(module) not in layers and not _torch_private.is_scripted(module):
+                enter, leave = functools.partial(mark, name), functools.partial(mark, None)
+                stack.enter_context(module.register_forward_pre_hook(enter))
+                stack.enter_context(module.register_forward_hook(leave, always_call=True))
+        events = _torch_private.profile_memory(lambda: model(*args, **kwargs))
+
+    held, peak, current = dict[str, int](), (0, "", ""), ""
+    for name, device, size in events:
+        current = name.removeprefix(_MARK) if name.startswith(_MARK) else current
+        held[device] = held.get(device, 0) + size
+        peak = (held[device], current, device) if held[device] > peak[0] else peak
+    known = Cache()
+    ways = {name: _why_not_chunked(block, heard, known) for name, block in blocks.items()}
+    return Report(ways, peak[0] / 2**20 or None, *peak[1:])
+
+
+def _why_not_chunked(block: Any, heard: dict[object, str | None], known: Cache) -> str | None:
+    if hasattr(block, "_stock_class"):
+        return heard.get(block._tag, "was not called, or was compiled as stock code")
+    obstacle = why_not_convertible(block, known)
+    return "was never converted" + (f", and {obstacle}" if obstacle else "")
