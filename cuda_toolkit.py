@@ -3,6 +3,7 @@
 import importlib.metadata
 import itertools
 import os
+import platform
 import re
 import shlex
 import shutil
@@ -106,6 +107,8 @@ def default_architectures(offered: Iterable[int]) -> list[str]:
     numbers = sorted(number for number in offered if number >= 50)
     oldest = sorted({number // 10: number for number in reversed(numbers)}.values())
     ptx = next((number for number in oldest if number >= 70), None)
+    if platform.machine() == "aarch64" and 87 in numbers:  # Jetson Orin does not run sm_80's code
+        oldest = sorted({*oldest, 87})
     if ptx is None:
         raise UnusableToolkitError("nvcc lists no architecture that the kernels support")
     return [*(_flag(number, "sm") for number in oldest), _flag(ptx, "compute")]

@@ -3,7 +3,9 @@
 import contextlib
 import os
 import re
+import runpy
 import shutil
+import subprocess
 import sys
 import sysconfig
 from glob import glob
@@ -12,7 +14,6 @@ from typing import Any
 
 import torch
 from setuptools import setup
-from setuptools.errors import PlatformError
 from torch.utils.cpp_extension import BuildExtension, CppExtension
 
 ROOT = Path(__file__).resolve().parent
@@ -23,6 +24,12 @@ CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"
 if CUDA_SWITCH not in ("0", "1", "auto"):
     sys.exit(f"TORCH_ROLL_INPLACE_CUDA must be 0, 1 or auto, not {CUDA_SWITCH!r}")
 
+MACROS = {
+    "TORCH_TARGET_VERSION": "0x020a000000000000",
+    "ROLL_SOURCE_DIGEST": runpy.run_path(str(ROOT / "torch_roll_inplace/_sources.py"))["digest"](
+        ROOT
+    ),
+}
 # MSVC would warn of each narrowing, and of standard functions such as getenv.
 MSVC_FLAGS = ["/O2", "/wd4244", "/wd4267", "/wd4996"]
 GNU_FLAGS = ["-O2", "-g0", "-fvisibility=hidden"]
@@ -74,13 +81,13 @@ def usable_toolkits() -> list[Toolkit]:
 
 
 def library(name: str, *sources: str, macros: tuple[str, ...] = (), **options: Any) -> Any:
-    shared = ("core/*.cpp", "binding/arguments.cpp", "binding/public_ops.cpp")
+    shared = ("core/*.cpp", "binding/arguments.cpp", "binding/public_ops.cpp", "binding/shared.cpp")
     return CppExtension(
         f"torch_roll_inplace.{name}",
         sorted(path for pattern in shared + sources for path in glob(f"csrc/{pattern}")),
         depends=glob("csrc/**/*.*h", recursive=True),
         include_dirs=[str(ROOT / "csrc")],
-        define_macros=[("TORCH_TARGET_VERSION", "0x020a000000000000"), *((m, 1) for m in macros)],
+        define_macros=[*MACROS.items(), *((macro, "1") for macro in macros)],
         extra_compile_args={"cxx": FLAGS},
         py_limited_api=True,
         **options,
@@ -106,7 +113,7 @@ class BuildWithOptionalCuda(BuildExtension):
 
     def find_compiler(self) -> None:
         if IS_WINDOWS:
-            with contextlib.suppress(PlatformError):
+            with contextlib.suppress(Exception):  # whose class changes in setuptools 84
                 self.compiler.initialize()
             command = getattr(self.compiler, "cc", None)
         else:
@@ -121,7 +128,7 @@ class BuildWithOptionalCuda(BuildExtension):
         """On Windows, the torch that pip builds with has no CUDA, whatever the user's has."""
         exports, library = (Path(self.build_temp, f"torch_cuda.{kind}") for kind in ("def", "lib"))
         exports.write_text("LIBRARY torch_cuda.dll\nEXPORTS\naoti_torch_get_current_cuda_stream\n")
-        self.compiler.spawn(
+        subprocess.check_call(
             [self.compiler.lib, f"/def:{exports}", f"/out:{library}", "/machine:x64"]
         )
         return [str(library), "/NODEFAULTLIB:LIBCMT"]  # which CUDA's runtime asks for

@@ -62,6 +62,51 @@ CASES = {
     "stepped view": Case((4096, 8192), (9, 11), (0, 1), index=(ALL, slice(None, None, 2))),
     TINY: Case((8, 8), (1,), (0,)),
 }
+BETWEEN_OPS = {
+    str(case): case
+    for case in (
+        Case((500000,), (12345,), (0,)),
+        Case((2000000,), (12345,), (0,)),
+        Case((1000, 1000), (37, 11), (0, 1)),
+        Case((1, 128, 128, 96), (-4, -4), (1, 2)),
+        Case((1, 56, 56, 96), (-3, -3), (1, 2)),
+        Case((32, 512, 7, 7), (3, 3), (2, 3)),
+        Case((16, 256, 14, 14), (3, 3), (2, 3)),
+        Case((128, 256, 14, 14), (3, 3), (2, 3)),
+        Case((8, 128, 28, 28), (3, 3), (2, 3)),
+    )
+}
+
+
+def case_in_a_model(rng: random.Random, number: int) -> tuple[str, Case]:
+    """Return a named problem of 0.5 to 16 MiB. Kinds take turns, and every third shift is large."""
+    dtype = rng.choice([torch.float32, torch.float32, torch.float16])
+    room = int(2 ** rng.uniform(19, 24)) // dtype.itemsize
+    batch, side, width = rng.randint(1, 4), rng.randint(7, 32), rng.choice([64, 96, 128, 192])
+    heads, image = rng.choice([3, 8, 12, 32]), math.isqrt(room // batch // width)
+    rows, edge = round(math.sqrt(room) * rng.uniform(0.5, 2)), round(room ** (1 / 3))
+    kinds = {
+        "flat": ((room,), (0,)),
+        "history": ((room // (4 * width), 4 * width), (0,)),
+        "frames": ((2 + 2 * batch, *[math.isqrt(room // (2 + 2 * batch))] * 2), (0,)),
+        "KV, one head": ((1, 1, room // width, width), (2,)),
+        "KV": ((1, heads, room // heads // width, width), (2,)),
+        "Swin": ((batch, image, image, width), (1, 2)),
+        "grid": ((rows, room // rows), (0, 1)),
+        "volume": ((edge, edge, edge), (0, 1, 2)),
+        "planes": ((room // side**2, side, side), (1, 2)),
+    }
+    kind = list(kinds)[number % len(kinds)]
+    (shape, dims), is_large = kinds[kind], number // len(kinds) % 3 == 2
+    most = {"flat": 20000, "frames": 1}.get(kind, 6)
+    shifts = tuple(
+        rng.choice([shape[d] // 2, rng.randrange(1, shape[d])])
+        if is_large
+        else rng.choice([-1, 1]) * rng.randint(1, most)
+        for d in dims
+    )
+    case = Case(shape, shifts, dims, dtype)
+    return f"{kind}, {'large' if is_large else 'small'}: {case}", case
 
 
 def random_case(rng: random.Random) -> Case:

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torch_roll_inplace import _direct, _library
+from torch_roll_inplace import _fast_path, _library
 from torch_roll_inplace._operators import choose
 
 pytest_plugins = ["selection"]
@@ -51,13 +51,15 @@ def algorithm(request):
     return request.param
 
 
-@pytest.fixture(scope="module", params=["short", pytest.param("general", marks=pytest.mark.slow)])
+@pytest.fixture(
+    scope="module", params=["fast path", pytest.param("dispatcher", marks=pytest.mark.slow)]
+)
 def way(request):
     """Runs a test with the calls that skip the dispatcher, and without them."""
     with pytest.MonkeyPatch.context() as patch:
-        if request.param == "general":
+        if request.param == "dispatcher":
             patch.setattr(choose, "FOR_ORDINARY_TENSORS", {})
-            patch.setattr(_direct, "roll_array", _direct.declines)
+            patch.setattr(_fast_path, "roll_array", _fast_path.declines)
         yield request.param
 
 

@@ -13,5 +13,6 @@ __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "sw
 _registration.register()
 for _function in (roll_, fftshift_, ifftshift_, roll_each_):
     _torch_private.script_as_operator(_function, f"torch_roll_inplace::{_function.__name__}")
-if not hasattr(torch.Tensor, "roll_"):
+# PyTorch's own would stay, but not that of an earlier import.
+if getattr(getattr(torch.Tensor, "roll_", roll_), "__module__", None) == roll_.__module__:
     torch.Tensor.roll_ = roll_  # type: ignore[attr-defined]

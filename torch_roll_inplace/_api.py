@@ -11,7 +11,7 @@ from torch.overrides import handle_torch_function, has_torch_function, has_torch
 from . import _numpy
 from ._arguments import is_reversal, parse_int, parse_ints
 from ._operators import calls
-from ._operators.choose import as_operator, choose, took_short_way
+from ._operators.choose import as_operator, choose, took_fast_path
 from ._operators.rolls import UniformRoll
 from ._torch_private import is_compiling
 
@@ -44,7 +44,7 @@ def roll_(
         shifts = _only_one(shifts=shifts, shift=shift)
     if axis is not None:
         dims = _only_one(dims=dims, axis=axis)
-    if algorithm == "auto" and took_short_way(input, shifts, dims):
+    if algorithm == "auto" and took_fast_path(input, shifts, dims):
         return input
     listed = type(shifts) is not int and isinstance(shifts, (tuple, list))
     operands = (input, *shifts) if listed else (input, shifts)  # type: ignore[misc]

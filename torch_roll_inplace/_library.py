@@ -4,6 +4,7 @@ import builtins
 import ctypes
 import functools
 import struct
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,9 +12,10 @@ from typing import Any, NoReturn
 import numpy as np
 import torch
 
-from . import _system
+from . import _sources, _system
 
 _PACKAGE = Path(__file__).resolve().parent
+_SOURCE_DIGEST = _sources.digest(_PACKAGE.parent)
 _HOW_TO_BUILD = (
     "Build it with `pip install .` in the source tree, or `pip install -e .` to import it "
     "from there."
@@ -42,11 +44,25 @@ def library_path() -> str:
     return str(found[-1])
 
 
+def _checked(library: ctypes.CDLL, path: object) -> ctypes.CDLL:
+    """Python and a library share tables, packed arguments and schemas, so they must match."""
+    ask = getattr(library, "torch_roll_inplace_source_digest", None)
+    if ask is not None:
+        ask.restype = ctypes.c_char_p
+    if ask is None or _SOURCE_DIGEST not in (None, ask().decode()):
+        raise ImportError(
+            f"{path} was built from other sources than those of {_PACKAGE}. Rebuild it, by running "
+            "`pip install -e .` or `pip install .` again in the source tree."
+        )
+    library.torch_roll_inplace_moves_of_thread.restype = ctypes.POINTER(ctypes.c_int64)
+    return library
+
+
 def _load_cpu() -> ctypes.CDLL:
     path = library_path()
     if hasattr(torch.ops.torch_roll_inplace, "roll_"):
         if library := _system.already_loaded(path):
-            return library
+            return _checked(library, path)
         raise ImportError(
             f"Another copy of torch_roll_inplace is already loaded, so the one in {_PACKAGE} "
             "cannot be: a process can define its operators only once. Import just one copy."
@@ -58,7 +74,7 @@ def _load_cpu() -> ctypes.CDLL:
             f"{path} does not load under torch {torch.__version__} (it needs 2.10 or "
             f"newer): {error.__cause__ or error}. {_HOW_TO_BUILD}"
         ) from error
-    return ctypes.CDLL(path)
+    return _checked(ctypes.CDLL(path), path)
 
 
 def _load_cuda() -> ctypes.CDLL | str:
@@ -76,7 +92,7 @@ def _load_cuda() -> ctypes.CDLL | str:
         torch.ops.load_library(str(found[-1]))
     except OSError as error:
         return f"its CUDA library does not load: {error.__cause__ or error}"
-    library = ctypes.CDLL(str(found[-1]))
+    library = _checked(ctypes.CDLL(str(found[-1])), found[-1])
     library.torch_roll_inplace_why_no_code.restype = ctypes.c_char_p
     return library
 
@@ -99,6 +115,17 @@ BY_DEVICE_TYPE = {"cpu": _native} if isinstance(_cuda, str) else {"cpu": _native
 _reasons: dict[torch.device, str | None] = {}
 VECTOR_PATH: str = _function("vector_path", ctypes.c_char_p)().decode()
 OWNS_ATEN_ROLL: bool = _function("owns_tensor_method", ctypes.c_bool)()
+
+
+class _Moves(threading.local):
+    """The counts of csrc/binding/moves.h, by `is_cuda`. Rolls in pieces add to them too."""
+
+    def __init__(self) -> None:
+        libraries = (_native, BY_DEVICE_TYPE.get("cuda", _native))
+        self.counters = [lib.torch_roll_inplace_moves_of_thread().contents for lib in libraries]
+
+
+moves = _Moves()
 
 
 def has_kernels(device: torch.device) -> bool:

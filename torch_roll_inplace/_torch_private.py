@@ -4,11 +4,13 @@ Each is looked up by its spelling, so a torch that lacks one loses only the rout
 """
 
 import contextlib
+import ctypes
 import functools
 import inspect
 import operator
 import pkgutil
 import sys
+import threading
 import weakref
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, NoReturn
@@ -17,6 +19,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
+
+from . import _system
 
 
 def _find(name: str) -> Any:
@@ -40,8 +44,8 @@ def _need(name: str, route: str) -> Any:
     return _find(name) or _refusal(name, route)
 
 
-# Who is watching. One that we cannot ask about must not see bytes move behind its back, so the
-# native operators get a kernel that refuses at its dispatch key.
+# Modes, transforms and tracers. One that we cannot ask about must not have bytes move behind its
+# back, so the native operators get a kernel that refuses at its dispatch key.
 REFUSALS_BY_KEY: dict[str, Callable[..., NoReturn]] = {}
 
 
@@ -122,7 +126,9 @@ def _is_called_from(*modules: str) -> bool:
 
 # Autograd and the dispatcher.
 _call_boxed = _find("torch._C:_dispatch_call_boxed")
-_below_autograd = _need("torch._C:_AutoDispatchBelowAutograd", "when compiled or watched")
+_below_autograd = _need(
+    "torch._C:_AutoDispatchBelowAutograd", "when compiled or under a dispatch mode"
+)
 _creation_of_view = _find("torch._C:_autograd._get_creation_meta")
 _ORDINARY_VIEW = _find("torch._C:_autograd.CreationMeta.DEFAULT")
 _graph_with_dual_level_exists = False
@@ -139,14 +145,15 @@ def call_below_autograd(function: Callable[[Tensor], Tensor], input: Tensor) -> 
         return function(input)
 
 
-def _copy_onto_themselves(tensors: tuple[Tensor, ...]) -> None:
-    for tensor in map(Tensor.detach, tensors):
-        tensor.copy_(tensor)
+read_version: Callable[[Tensor], int] = operator.attrgetter("_version")
 
 
-increment_versions: Callable[[tuple[Tensor, ...]], None] = (
-    _find("torch._C:_increment_version") or _copy_onto_themselves
-)
+def version_of(tensor: Tensor) -> int | None:
+    """An inference tensor has none, even once its `.data` has been replaced."""
+    try:
+        return None if tensor.is_inference() else read_version(tensor)
+    except RuntimeError:
+        return None
 
 
 def base_of(view: Tensor) -> Tensor | None:
@@ -182,20 +189,15 @@ def may_have_tangent(tensor: Tensor) -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
-# For calls that go straight to the native library: a tensor's handle, moving its version, whether
-# the profiler or any other observer of operators is on, and whether this thread has a dispatch key.
-# Each is spelled in all the ways that compilers do.
-DIRECT_CALL_SYMBOLS = (
+# The fast path's C++ symbols: a tensor's handle, moving its version, and whether a profiler or any
+# other observer of operators is on. Each is spelled as all compilers do.
+FAST_PATH_SYMBOLS = (
     ("torch_tensor_from_pyobject",),
     (
         "_ZN5torch8autograd4impl12bump_versionERKN2at6TensorE",
         "?bump_version@impl@autograd@torch@@YAXAEBVTensor@at@@@Z",
     ),
     ("_ZN2at12hasCallbacksEv", "?hasCallbacks@at@@YA_NXZ"),
-    (
-        "_ZN3c104impl28tls_is_dispatch_key_includedENS_11DispatchKeyE",
-        "?tls_is_dispatch_key_included@impl@c10@@YA_NW4DispatchKey@2@@Z",
-    ),
 )
 dispatch_keys_of: Callable[[Tensor], Any] = _find("torch._C:_dispatch_keys")
 _KeySet, _Key = _find("torch._C:DispatchKeySet"), _find("torch._C:DispatchKey")
@@ -203,46 +205,74 @@ _KeySet, _Key = _find("torch._C:DispatchKeySet"), _find("torch._C:DispatchKey")
 PYTHON_KERNELS: Any = _find("torch.library:_impls")
 
 
-def keys_of_watchers() -> Sequence[int | None]:
-    """Return the keys that dispatch modes, `torch.func`, the tracer and export give a thread."""
-    names = ("Python", "FuncTorchDynamicLayerFrontMode", "Tracer", "PreDispatch")
-    try:
-        return [int(_find("torch._C:_dispatch_key_parse")(name)) for name in names]
-    except (RuntimeError, TypeError):
-        return [None] * len(names)
+_keys_of_thread = _find("torch._C:_dispatch_tls_local_include_set")
+_parse_key = _find("torch._C:_dispatch_key_parse") or (lambda name: None)
+bits_of: Callable[[Any], int] = getattr(_KeySet, "raw_repr", None)  # type: ignore[assignment]
 
 
-def ordinary_keys(device_type: str) -> dict[int, bool]:
-    """Map the `raw_repr()` of a plain dense tensor's keys to whether it is an inference tensor."""
-
-    def bits(*names: str) -> int:
-        sets = (_KeySet(getattr(_Key, name)) for name in names)
-        return int(functools.reduce(operator.or_, sets).raw_repr())
-
-    if dispatch_keys_of is None or PYTHON_KERNELS is None or REFUSALS_BY_KEY:
-        return {}
-    device = device_type.upper()
-    try:
-        for_inference = bits(device, f"Autocast{device}")
-        normal = for_inference | bits("ADInplaceOrView", f"Autograd{device}")
-    except (AttributeError, TypeError):
-        return {}
-    return {for_inference: True, normal: False}
+def _bits(*names: str) -> int:
+    """Return the set of those of these dispatch keys that this torch has."""
+    bits = 0
+    for name in names:
+        with contextlib.suppress(RuntimeError, TypeError):
+            bits |= bits_of(_KeySet(_parse_key(name) or getattr(_Key, name, None)))
+    return bits
 
 
-_included_keys = _find("torch._C:_dispatch_tls_local_include_set")
-_ALWAYS_INCLUDED = ("BackendSelect", "ADInplaceOrView")
+NOT_ALWAYS_ON = ~_bits("BackendSelect", "ADInplaceOrView")
+# A thread may also have these while native code moves bytes. None of them replaces a kernel.
+NOT_HANDLED = NOT_ALWAYS_ON & ~_bits(
+    *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode", "FuncTorchVmapMode"),
+    *("VmapMode", "Tracer", "PreDispatch", "PythonDispatcher", "PythonTLSSnapshot"),
+)
+
+
+class _AskedKeys:
+    @property
+    def value(self) -> int:
+        return -1 if _keys_of_thread is None or bits_of is None else bits_of(_keys_of_thread())
+
+
+class _Thread(threading.local):
+    """`keys.value` has the bits of this thread's dispatch keys, but for those that are always on.
+
+    Asking takes a fifth of a small roll's time. So on Linux, where the loader finds a thread's own
+    variables, c10's is read, if it is seen to say the same.
+    """
+
+    keys: Any = _AskedKeys()
+
+    def __init__(self) -> None:
+        name = "_ZN3c104impl26raw_local_dispatch_key_setE"
+        if sys.platform == "linux" and (address := _system.address_in_torch(name)):
+            variable, differences = ctypes.c_uint64.from_address(address), set()
+            for mode in (False, True):
+                with torch.inference_mode(mode):
+                    differences.add(variable.value ^ self.keys.value)
+            if differences == {~NOT_ALWAYS_ON}:
+                self.keys = variable
+
+
+thread = _Thread()
 
 
 def thread_is_plain() -> bool:
     """Whether this thread is known to have no mode, transform, tracer or hook on its ops."""
-    if _included_keys is None or _KeySet is None or torch.overrides.has_torch_function((_EMPTY,)):
-        return False
-    known = functools.reduce(operator.or_, (_KeySet(getattr(_Key, n)) for n in _ALWAYS_INCLUDED))
     autocasts = any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")))
-    return _included_keys().raw_repr() == known.raw_repr() and not (
-        autocasts or may_be_in_checkpoint() or forward_ad_may_be_active()
-    )
+    has_mode = thread.keys.value & NOT_ALWAYS_ON or torch.overrides.has_torch_function((_EMPTY,))
+    return not (has_mode or autocasts or may_be_in_checkpoint() or forward_ad_may_be_active())
+
+
+def ordinary_keys(device_type: str) -> dict[int, bool]:
+    """Map the bits of a plain dense tensor's keys to whether it is an inference tensor."""
+    if dispatch_keys_of is None or PYTHON_KERNELS is None or REFUSALS_BY_KEY:
+        return {}
+    device = device_type.upper()
+    for_inference = _bits(device, f"Autocast{device}")
+    return {
+        for_inference: True,
+        for_inference | _bits("ADInplaceOrView", f"Autograd{device}"): False,
+    }
 
 
 # The insides of modules.
@@ -412,19 +442,11 @@ def profile_memory(call: Callable[[], object]) -> list[tuple[str, str, int]]:
 
 # torch.func.
 _interpreters = _need("torch._C:_functorch.get_interpreter_stack", _FUNC)
-is_wrapper = _need("torch._C:_functorch.is_functorch_wrapped_tensor", _FUNC)
-_unwrapped = _need("torch._C:_functorch.get_unwrapped", _FUNC)
 
 
 def active_transforms() -> set[str]:
     """Return some of "Vmap", "Grad", "Jvp" and "Functionalize"."""
     return {level.key().name for level in _interpreters() or ()} if functorch_is_active() else set()
-
-
-def tensor_at_each_level(tensor: Tensor) -> Iterator[Tensor]:
-    yield tensor
-    if is_wrapper(tensor):
-        yield from tensor_at_each_level(_unwrapped(tensor))
 
 
 # Views under functionalization.

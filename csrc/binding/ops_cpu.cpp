@@ -5,9 +5,10 @@
 #include <stdexcept>
 
 #include "binding/arguments.h"
+#include "binding/fast_path.h"
+#include "binding/moves.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
-#include "binding/python.h"
 #include "core/compiler.h"
 #include "cpu/roll.h"
 
@@ -36,6 +37,7 @@ struct Cpu {
       const std::vector<Plan>& plans,
       Algorithm algorithm) {
     cpu::roll(writable_bytes(self), plans, algorithm, torch_workers());
+    ++moves_of_thread();
   }
 
   static void roll_each(
@@ -44,6 +46,7 @@ struct Cpu {
       const LinesPlan& plan) {
     cpu::roll_each(
         writable_bytes(self), readable_bytes(shifts), plan, torch_workers());
+    ++moves_of_thread();
   }
 };
 
@@ -85,10 +88,6 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
   PrivateOps<Cpu>::register_in(m);
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
-}
-
-ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
-  python::api = *api;
 }
 
 ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(

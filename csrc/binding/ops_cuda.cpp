@@ -2,9 +2,10 @@
 #include <torch/csrc/stable/library.h>
 
 #include "binding/arguments.h"
+#include "binding/fast_path.h"
+#include "binding/moves.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
-#include "binding/python.h"
 #include "core/compiler.h"
 #include "cuda/roll.h"
 
@@ -25,8 +26,12 @@ void on_device_of(const Tensor& self, const Launches& launches) {
   const DeviceGuard guard(self.get_device_index());
   try {
     launches(current_queue(self));
+    ++moves_of_thread();
   } catch (const std::runtime_error& error) {
     kernel_error().message = error.what();
+    if (dynamic_cast<const cuda::PartlyRolled*>(&error) != nullptr) {
+      ++moves_of_thread();
+    }
     throw;
   }
 }
@@ -62,10 +67,6 @@ struct Cuda {
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
   register_public_kernels(m);
   PrivateOps<Cuda>::register_in(m);
-}
-
-ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
-  python::api = *api;
 }
 
 ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(

@@ -8,7 +8,7 @@
 #include <thread>
 
 #include "binding/arguments.h"
-#include "binding/python.h"
+#include "binding/fast_path.h"
 #include "core/compiler.h"
 #include "core/overlap.h"
 #include "cpu/loops.h"
@@ -191,9 +191,10 @@ ROLL_EXPORT python::Object* torch_roll_inplace_roll_buffer(
         return checked_plans(view, shifts, dims);
       },
       [&](const std::vector<Plan>& plans) {
-        const python::WithoutGil others_run(plans, true);
-        cpu::roll(buffer.data, plans, Algorithm::kAuto, {});
-        return true;
+        return python::without_gil(plans, true, [&] {
+          cpu::roll(buffer.data, plans, Algorithm::kAuto, {});
+          return true;
+        });
       },
       [] {});
   python::api.release_buffer(&buffer);

@@ -10,25 +10,34 @@
 
 #include "cuda/launcher.cuh"
 
-// This library has a static CUDA runtime of its own, which shares the driver's
-// contexts and streams with torch's. Tests put a stand-in here.
+// This library links a CUDA runtime apart from torch's, with which it shares
+// the driver's contexts and streams. Tests put a stand-in here.
 struct TorchRollInplaceRuntime {
   cudaError_t (*set_device)(int);
   cudaError_t (*get_attributes)(cudaFuncAttributes*, const void*);
   cudaError_t (*launch)(const void*, dim3, dim3, void**, size_t, cudaStream_t);
   cudaError_t (*get_device)(int*);
+  const char* (*error_string)(cudaError_t);
 };
 ROLL_EXPORT TorchRollInplaceRuntime torch_roll_inplace_runtime;
 TorchRollInplaceRuntime torch_roll_inplace_runtime = {
     cudaSetDevice,
     cudaFuncGetAttributes,
     cudaLaunchKernel,
-    cudaGetDevice};
+    cudaGetDevice,
+    cudaGetErrorString};
 
 namespace torch_roll_inplace::cuda {
 namespace {
 
 const TorchRollInplaceRuntime& runtime = torch_roll_inplace_runtime;
+
+// A runtime that only loads one from the driver has no texts if that fails, as
+// with CUDA 13.5 on Windows and an older driver.
+std::string describe(cudaError_t error) {
+  const char* text = runtime.error_string(error);
+  return text != nullptr ? text : "CUDA error " + std::to_string(error);
+}
 
 // Setting the device makes its primary context current, in place of any other
 // that the caller has chosen on that device, such as a green context.
@@ -90,14 +99,17 @@ struct Gpu {
     if (error == cudaSuccess) {
       return;
     }
+    const std::string failed =
+        "torch_roll_inplace: CUDA kernel launch failed: ";
+    if (!has_launched) {
+      throw std::runtime_error(
+          failed + describe(error) + ". The tensor is unchanged.");
+    }
     // Callers try again when they read "out of memory".
     const bool invites_retry = error == cudaErrorMemoryAllocation;
-    throw std::runtime_error(
-        std::string("torch_roll_inplace: CUDA kernel launch failed: ") +
-        (has_launched && invites_retry ? "no memory is left"
-                                       : cudaGetErrorString(error)) +
-        (has_launched ? ". The tensor is partly rolled."
-                      : ". The tensor is unchanged."));
+    throw PartlyRolled(
+        failed + (invites_retry ? "no memory is left" : describe(error)) +
+        ". The tensor is partly rolled.");
   }
 
   template <typename Kernel>
@@ -137,19 +149,19 @@ struct Gpu {
   }
 };
 
-// Any other error, such as a busy or a full device, may pass.
-bool means_no_code(cudaError_t error) {
+// A full or busy device, or a stream capture. Any other error is taken to mean
+// that there is no code for the GPU, for which CUDA has many: a missing
+// architecture can even give cudaErrorSymbolNotFound (NVIDIA/nccl#1372).
+bool may_pass(cudaError_t error) {
   switch (error) {
-    case cudaErrorInsufficientDriver:
-    case cudaErrorCallRequiresNewerDriver:
-    case cudaErrorCompatNotSupportedOnDevice:
-    case cudaErrorInvalidDeviceFunction:
-    case cudaErrorInvalidKernelImage:
-    case cudaErrorNoKernelImageForDevice:
-    case cudaErrorInvalidPtx:
-    case cudaErrorUnsupportedPtxVersion:
-    case cudaErrorJitCompilerNotFound:
-    case cudaErrorJitCompilationDisabled:
+    case cudaErrorMemoryAllocation:
+    case cudaErrorDevicesUnavailable:
+    case cudaErrorSystemNotReady:
+    case cudaErrorMpsServerNotReady:
+    case cudaErrorMpsMaxClientsReached:
+    case cudaErrorMpsMaxConnectionsReached:
+    case cudaErrorStreamCaptureUnsupported:
+    case cudaErrorStreamCaptureInvalidated:
       return true;
     default:
       return false;
@@ -166,14 +178,14 @@ Support support_of(int device) {
     void (*entry)(Reverse<uint8_t, uint32_t>) = for_each_item;
     cudaError_t error = make_current(device);
     error = error == cudaSuccess ? load(entry) : error;
-    if (error != cudaSuccess && !means_no_code(error)) {
+    if (may_pass(error)) {
       return {false, nullptr};
     }
     reasons[device] = error == cudaSuccess ? ""
                                            : "its kernels, built with CUDA " +
             std::to_string(CUDART_VERSION / 1000) +
             ", do not run on cuda:" + std::to_string(device) + " (" +
-            cudaGetErrorString(error) + ")";
+            describe(error) + ")";
   }
   return {true, reasons[device].empty() ? nullptr : reasons[device].c_str()};
 }

@@ -2,6 +2,7 @@
 // torch's current device, and neither allocate on it nor wait for it.
 #pragma once
 
+#include <stdexcept>
 #include <vector>
 
 #include "core/algorithm.h"
@@ -28,7 +29,11 @@ struct Support {
 
 Support support_of(int device);
 
-// These throw if CUDA refuses, and say whether the tensor is partly rolled.
+struct PartlyRolled : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// These throw if CUDA refuses: that, if they have launched anything by then.
 void roll(
     char* data,
     const std::vector<Plan>& plans,

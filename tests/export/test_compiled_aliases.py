@@ -174,7 +174,7 @@ def test_right_where_inductor_lacks_a_hook(program, monkeypatch):
 def test_graphs_of_another_release_are_not_reused(monkeypatch):
     from torch._dynamo.utils import counters
 
-    from torch_roll_inplace._export import inductor
+    from torch_roll_inplace import _inductor as inductor
 
     def cache_hits():
         torch.compiler.reset()

@@ -10,7 +10,7 @@ from torch.fx import traceback
 from torch.fx.experimental.proxy_tensor import make_fx
 
 import torch_roll_inplace as tri
-from torch_roll_inplace._export.inductor import order, reinplace
+from torch_roll_inplace._inductor import order, reinplace
 
 pytestmark = pytest.mark.slow
 

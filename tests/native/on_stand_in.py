@@ -22,7 +22,7 @@ from helpers import ROOT, compiled
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
 from torch_roll_inplace import _library
-from torch_roll_inplace._operators import choose
+from torch_roll_inplace._operators import choose, no_kernel
 
 STAND_IN = ctypes.CDLL(os.environ["LD_PRELOAD"])
 OPS = torch.ops.torch_roll_inplace
@@ -30,8 +30,9 @@ OUT_OF_MEMORY, BUSY, TOO_MANY_RESOURCES = 2, 46, 701  # of cudaError_t
 Launch = namedtuple("Launch", "device_of_torch device stream data blocks")
 
 if not os.environ.get("KEEP_OWN_RUNTIME"):
-    names = ("set_device", "get_attributes", "launch", "get_device")
-    table = (ctypes.c_void_p * 4).in_dll(_library._cuda, "torch_roll_inplace_runtime")
+    names = ("set_device", "get_attributes", "launch", "get_device", "error_string")
+    table = (ctypes.c_void_p * 5).in_dll(_library._cuda, "torch_roll_inplace_runtime")
+    ctypes.c_void_p.in_dll(STAND_IN, "stand_in_real_error_string").value = table[4]
     table[:] = [ctypes.cast(STAND_IN[f"stand_in_{name}"], ctypes.c_void_p).value for name in names]
 
 
@@ -162,7 +163,7 @@ def test_failed_launch(requires_grad):
 
 
 SEVERAL_LAUNCHES = {
-    "short way": lambda x, _: x.roll_(1, 0),
+    "fast path": lambda x, _: x.roll_(1, 0),
     "reversal": lambda x, _: x.roll_(3, 1, algorithm="reversal"),
     "several plans": lambda x, _: x.t().roll_(12345),
     "columns": lambda x, shifts: tri.roll_each_(x, shifts, 0),
@@ -210,8 +211,8 @@ def test_device_is_set_only_if_it_differs(roll, differs):
     assert_launched(1, stream, x)
 
 
-def test_small_roll_takes_the_short_way():
-    assert choose.took_short_way(operands(0, 8)[0], 1, 0) == bool(choose.FOR_ORDINARY_TENSORS)
+def test_small_roll_takes_the_fast_path():
+    assert choose.took_fast_path(operands(0, 8)[0], 1, 0) == bool(choose.FOR_ORDINARY_TENSORS)
 
 
 @pytest.mark.filterwarnings("error")
@@ -224,6 +225,15 @@ def test_alone_passing_error_is_forgotten():
         assert (take_launches(), x._version) == ([], 0)
         x.roll_(1, 0)
         assert take_launches()
+
+
+def test_alone_unknown_error_means_no_code():
+    for device, error, text in ((0, 500, "named symbol not found"), (1, 999, "CUDA error 999")):
+        x, _ = operands(device)
+        no_kernel._warned_devices.clear()
+        with settings(load_error=error, has_no_texts=device), pytest.warns(match=text):
+            x.roll_(1, 0)
+        assert (take_launches(), x._version) == ([], 1)
 
 
 def test_demo_gets_as_far_as_comparing(capsys):

@@ -53,6 +53,8 @@ int stand_in_launches_before_error = 0;
 int stand_in_load_error = 0;
 int stand_in_loads_before_error = 0;
 int stand_in_device_without_code = -1;
+int stand_in_has_no_texts = 0;
+const char* (*stand_in_real_error_string)(cudaError_t) = nullptr;
 int stand_in_devices_set = 0; // by our library
 // Runtimes share a thread's context, and with it the device. This parts them.
 int stand_in_hides_torchs_device = 0;
@@ -66,7 +68,7 @@ int64_t stand_in_take_launches(int64_t* rows) {
   return count;
 }
 
-// The four calls that our library makes, to be put into its table.
+// The calls that our library makes, to be put into its table.
 cudaError_t stand_in_get_device(int* device) {
   return answer(device, device_of_library);
 }
@@ -74,6 +76,11 @@ cudaError_t stand_in_get_device(int* device) {
 cudaError_t stand_in_set_device(int device) {
   ++stand_in_devices_set;
   return answer(&device_of_library, device);
+}
+
+const char* stand_in_error_string(cudaError_t error) {
+  return stand_in_has_no_texts != 0 ? nullptr
+                                    : stand_in_real_error_string(error);
 }
 
 cudaError_t stand_in_get_attributes(cudaFuncAttributes*, const void*) {

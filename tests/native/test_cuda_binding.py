@@ -13,6 +13,7 @@ from torch_roll_inplace import _library
 RUNS = {
     "with code": ("not alone", {}),
     "a busy GPU": ("passing_error", {}),
+    "errors that we do not know": ("unknown_error", {}),
     "a GPU without code": ("fallback", {}),
     "an old driver": ("fallback", {"KEEP_OWN_RUNTIME": "1"}),
 }

@@ -20,8 +20,6 @@ VIEWS = {"compile a view", "compile a window", "functionalize", "functionalize a
 MAY_LOSE = {
     "_are_functorch_transforms_active": TORCH_FUNC,
     "get_interpreter_stack": TORCH_FUNC,
-    "is_functorch_wrapped_tensor": {"vmap"},
-    "get_unwrapped": {"vmap"},
     "_len_torch_dispatch_stack": {"dispatch mode"},
     "is_legacy_batchedtensor": {"batched gradients"},
     "_AutoDispatchBelowAutograd": {"dispatch mode", *COMPILED},

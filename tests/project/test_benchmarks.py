@@ -32,6 +32,7 @@ def test_sweep():
 @pytest.mark.parametrize(
     ("script", "case"),
     [
+        ("between", "500000"),
         ("calls", "."),
         ("small", "^256 KiB, flat"),
         ("training", "one image"),

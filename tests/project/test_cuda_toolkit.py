@@ -107,8 +107,12 @@ def codes(flags):
         ([75, 80, 87, 90, 100, 103, 120, 121], "sm_75 sm_80 sm_90 sm_100 sm_120 compute_75"),
     ],
 )
-def test_default_architectures(offered, expected):
+def test_default_architectures(offered, expected, monkeypatch):
+    monkeypatch.setattr("platform.machine", lambda: "x86_64")
     assert codes(cuda_toolkit.default_architectures(offered)) == expected
+    monkeypatch.setattr("platform.machine", lambda: "aarch64")
+    with_orin = expected.replace("sm_80", "sm_80 sm_87") if 87 in offered else expected
+    assert codes(cuda_toolkit.default_architectures(offered)) == with_orin
 
 
 @pytest.mark.parametrize(

@@ -40,6 +40,13 @@ def run_examples(examples, page, tmp_path):
     run_python(*launcher, "example.py", cwd=tmp_path, env=ON_LOOPBACK)
 
 
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_no_linter_removes_the_import(page):
+    code = "\n".join(blocks(page))
+    for name, rest in re.findall(r"^import (?:torch_roll_inplace as )?(t\w+)(.*)", code, re.M):
+        assert f"{name}." in code or "noqa: F401" in rest
+
+
 def anchors(page):
     headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}

@@ -1,17 +1,18 @@
 """The demo, and the import errors. .ci/run installs real wheels."""
 
 import re
+import runpy
 import shutil
 import sys
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import ROOT, need, need_linux, need_tool, run_python
+from helpers import ROOT, need, need_library, need_linux, need_tool, run_python
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
-from torch_roll_inplace import _self_check
+from torch_roll_inplace import _pyinstaller, _self_check
 from torch_roll_inplace._system import LIBRARY_SUFFIX
 
 PACKAGE = Path(tri.__file__).parent
@@ -162,3 +163,45 @@ def test_self_check_fails_on_a_planted_mismatch(monkeypatch, capsys):
     with pytest.raises(SystemExit, match="disagree"):
         demo.check_gpus()
     assert capsys.readouterr().out.count("MISMATCH") == 2
+
+
+def test_library_of_other_sources_says_to_rebuild(tmp_path):
+    copy_package(tmp_path, without="_C_cuda*")
+    shutil.copytree(ROOT / "csrc", tmp_path / "csrc")
+    with (tmp_path / "csrc/binding/fast_path.h").open("a") as file:
+        file.write("// as after a pull")
+    output = python_in(tmp_path, " import torch_roll_inplace", check=False)
+    assert re.search("ImportError: .* other sources .* Rebuild it", output)
+
+
+def test_reload_and_second_import():
+    script = """
+        import gc, importlib, sys, torch, torch_roll_inplace as tri
+
+        def check():
+            gc.collect()
+            assert torch.Tensor.roll_ is tri.roll_
+            x = torch.arange(3.0, requires_grad=True)
+            y = torch.ops.torch_roll_inplace.roll_((x * 1).roll_(1), [1], [0])
+            assert y.tolist() == [1, 2, 0] and torch.autograd.grad(y, x, y)[0].equal(x)
+            assert torch.vmap(tri.fftshift_)(torch.eye(2)).tolist() == [[0, 1], [1, 0]]
+
+        ours = [name for name in sys.modules if name.startswith("torch_roll_inplace")]
+        importlib.reload(tri._operators.registration)
+        importlib.reload(tri)
+        check()
+        for name in ours:
+            del sys.modules[name]
+        tri = importlib.import_module("torch_roll_inplace")
+        check()
+        print("works")
+        """
+    assert python_in(ROOT, script) == "works\n"
+
+
+@pytest.mark.slow
+def test_pyinstaller_hook_collects_the_libraries():
+    need_library("PyInstaller")
+    (hook,) = Path(*_pyinstaller.hook_dirs()).glob("hook-*.py")
+    collected = {Path(source): folder for source, folder in runpy.run_path(hook)["binaries"]}
+    assert collected[Path(tri.library_path())] == "torch_roll_inplace"

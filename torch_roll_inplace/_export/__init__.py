@@ -1,1 +1,1 @@
-"""What Inductor, the TorchScript tracer and the ONNX exporters each need from a roll."""
+"""What the TorchScript tracer and the ONNX exporters need from a roll."""

@@ -15,8 +15,6 @@ from .. import _arguments, _library, _torch_private
 _REMEDY = "Export the Python module with dynamo=True, or use torch.roll."
 _OPSET = 9  # the exporter's base, so this holds for all later ones
 
-_markers = torch.library.Library("torch_roll_inplace", "FRAGMENT")
-
 
 def assign(input: Tensor, values: Tensor) -> None:
     """Write `values` to `input` in the program that is being exported."""
@@ -34,11 +32,11 @@ def assign(input: Tensor, values: Tensor) -> None:
     _torch_private.trace_as(input, values)
 
 
-def register_refusals() -> None:
+def register_refusals(library: torch.library.Library) -> None:
     """This cannot wait, because TorchScript code reaches the exporter without running ours."""
     # Stands for a tensor that missed a roll. The exporter drops it unless it is used.
-    _markers.define("_out_of_date(Tensor self) -> Tensor")
-    _markers.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
+    library.define("_out_of_date(Tensor self) -> Tensor")
+    library.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
     register = _torch_private.register_onnx_symbolic
     if register is None:  # then the exporter refuses these operators in its own words
         return

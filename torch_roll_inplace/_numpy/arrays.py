@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _arguments, _direct, _library
+from .. import _arguments, _fast_path, _library
 from .._arguments import Ints
 from . import masks
 
@@ -21,7 +21,7 @@ def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     is_small = is_simple and 0 < array.nbytes < 2 * _BYTES_PER_THREAD
     # For any other form, NumPy's rules and torch's can differ.
     is_plain_call = type(shifts) is int and (dims is None or type(dims) is int)
-    if not (is_small and is_plain_call and _direct.roll_array(array, shifts, dims)):
+    if not (is_small and is_plain_call and _fast_path.roll_array(array, shifts, dims)):
         _roll(array, *_as_pairs(array, _parse_ints(shifts, "shifts"), dims), reversal)
 
 

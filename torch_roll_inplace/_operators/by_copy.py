@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _torch_private
-from .._export import inductor, onnx, unfolded
-from . import batching, no_kernel
+from .. import _inductor, _torch_private
+from .._export import onnx
+from . import batching, no_kernel, unfolded
 from .in_place import save_shifts, saved_roll
 from .rolls import LineRoll, Roll, UniformRoll
 
@@ -78,7 +78,7 @@ def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
 
 def fake_rolled(input: Tensor, *args: Any) -> Tensor:
     # Whatever compiles a roll comes by here first, so programs that never compile pay nothing.
-    inductor.prepare()
+    _inductor.prepare()
     _torch_private.note_dual_level_in_graph()
     return torch.empty_like(input)
 
@@ -96,11 +96,11 @@ class _Rolled(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _rolled(grad, saved_roll(ctx).inverse(grad)), None, None
+        return _rolled(grad, saved_roll(ctx, ctx.roll).inverse(grad)), None, None
 
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _rolled(tangent, saved_roll(ctx))
+        return _rolled(tangent, saved_roll(ctx, ctx.roll))
 
     @staticmethod
     def vmap(

@@ -11,9 +11,12 @@ from torch.overrides import has_torch_function_unary
 
 from .. import _library
 from .._arguments import parse_ints
-from .._direct import FOR_ORDINARY_TENSORS
+from .._fast_path import FOR_ORDINARY_TENSORS
 from .._torch_private import (
+    NOT_ALWAYS_ON,
+    NOT_HANDLED,
     PYTHON_KERNELS,
+    bits_of,
     dispatch_keys_of,
     dispatch_modes_of_thread,
     functorch_is_active,
@@ -24,8 +27,9 @@ from .._torch_private import (
     is_legacy_batched,
     is_pre_dispatch,
     is_tracing,
-    may_be_protected_view,
     may_have_tangent,
+    read_version,
+    thread,
 )
 from . import by_copy, in_place, no_kernel
 from .rolls import Roll, UniformRoll, Way
@@ -33,40 +37,33 @@ from .rolls import Roll, UniformRoll, Way
 _PLAIN = (Tensor, Parameter)
 
 
-def took_short_way(input: Any, shifts: Any, dims: Any) -> bool:
-    """Roll an ordinary tensor that at most autograd watches, or do nothing and return False.
+def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
+    """Roll an ordinary tensor without the dispatcher, or do nothing and return False.
 
-    This is what the last two ways of `choose` do, less the dispatcher. It refuses nothing.
-    `move` declines if this thread has any other watcher, which Python is slow to find out.
+    It declines unless it knows each dispatch key of tensor and thread.
     """
     if is_dynamo_compiling() or type(input) not in _PLAIN or not FOR_ORDINARY_TENSORS:
         return False
-    if has_torch_function_unary(input) or may_have_tangent(input):
+    keys = thread.keys.value
+    if (keys and keys & NOT_ALWAYS_ON) or has_torch_function_unary(input):
         return False
-    found = FOR_ORDINARY_TENSORS.get(dispatch_keys_of(input).raw_repr())
+    found = FOR_ORDINARY_TENSORS.get(bits_of(dispatch_keys_of(input)))
     if found is None:
         return False
     move, kernel, is_inference = found
-    if kernel in PYTHON_KERNELS or (is_inference and not is_inference_mode_enabled()):
+    if kernel in PYTHON_KERNELS or may_have_tangent(input):
         return False
+    if is_inference:
+        return is_inference_mode_enabled() and move(input, shifts, dims)
     if not (input.requires_grad and is_grad_enabled()):
         try:
-            return move(input, shifts, dims)
-        except RuntimeError as error:
-            if roll := _roll_of(shifts, dims):
-                in_place.note_failure(input, roll, error)
-            raise
-    roll = _roll_of(shifts, dims)
-    if roll is None or input.is_leaf or may_be_protected_view(input):
-        return False
-    try:
-        if not move(input, shifts, dims, "recorded"):
+            read_version(input)
+        except RuntimeError:  # it was an inference tensor until its `.data` was replaced
             return False
-    except BaseException as error:
-        in_place.note_failure(input, roll, error, by_choice)
-        raise
-    in_place.note_history(input, None, (by_choice, roll))
-    return True
+        return move(input, shifts, dims)
+    if (roll := _roll_of(shifts, dims)) is None:
+        return False
+    return in_place.roll_(by_choice, input, roll, partial(move, input, shifts, dims, "recorded"))
 
 
 def _roll_of(shifts: Any, dims: Any) -> UniformRoll | None:
@@ -74,13 +71,13 @@ def _roll_of(shifts: Any, dims: Any) -> UniformRoll | None:
         return UniformRoll((shifts,), (dims,), False)
     try:
         listed = None if dims is None else parse_ints(dims, "dims")
-        return UniformRoll(parse_ints(shifts, "shifts"), listed, False).own_copy()
+        return UniformRoll(parse_ints(shifts, "shifts"), listed, False)
     except (TypeError, ValueError):
         return None
 
 
 def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None) -> Way:
-    """Return the way to roll `input`, which depends on who is watching."""
+    """Return the way to roll `input`, by the modes, transforms and tracers that are on."""
     if not inside_operator and is_dynamo_compiling():
         return as_operator
     intercepted = (type(input) is not Tensor and intercepts(input)) or (
@@ -89,8 +86,8 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
     if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
         sharded: Way = disable(_sharded)  # after a graph break, Dynamo would compile its frames
         return sharded
-    watched, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
-    if (watched or captured or inside_operator) and is_exporting_to_onnx():
+    has_mode, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
+    if (has_mode or captured or inside_operator) and is_exporting_to_onnx():
         return by_copy.for_onnx
     if captured and not inside_operator:
         return as_operator
@@ -99,27 +96,22 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
         return by_copy.with_builtins
     if transformed and by_copy.is_functionalizing():
         return by_copy.with_builtins
-    if watched or (intercepted and is_fake(input)):
+    if has_mode or (intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
-    if intercepted:
+    if intercepted or thread.keys.value & NOT_HANDLED:
         return by_copy.with_builtins
     if not (input.is_cpu or _library.has_kernels(input.device)):
         if input.device.type in no_kernel.RECORDING_DEVICES:
             return by_copy.with_builtins
         no_kernel.warn_once(input.device)  # the ways below then move it in pieces
-    if transformed:
-        return _transformed
-    if may_have_tangent(input):
-        return _recorded_first
-    if input.requires_grad and is_grad_enabled():
-        return _recorded if shifts is None else _recorded_first
-    return in_place.unrecorded
+    has_saved_shifts = shifts is not None and input.requires_grad and is_grad_enabled()
+    return _recorded_first if transformed or has_saved_shifts or may_have_tangent(input) else _moved
 
 
 def by_choice(input: Tensor, roll: Roll) -> None:
     """Roll in whichever way is right now. Derivatives are rolled with this."""
     is_auto = isinstance(roll, UniformRoll) and not roll.reversal
-    if not (is_auto and took_short_way(input, roll.shifts, roll.dims)):  # type: ignore[union-attr]
+    if not (is_auto and took_fast_path(input, roll.shifts, roll.dims)):  # type: ignore[union-attr]
         choose(input, False, roll.tensor)(input, roll)
 
 
@@ -128,20 +120,13 @@ def as_operator(input: Tensor, roll: Roll) -> None:
     roll.call_operator(input)
 
 
-_recorded: Way = partial(in_place.recorded, by_choice)
+_moved: Way = partial(in_place.roll_, by_choice)  # type: ignore[assignment]
 
 
 def _recorded_first(input: Tensor, roll: Roll) -> None:
+    roll = roll.fitted_to(input) if functorch_is_active() else roll
     roll.check(input)
-    in_place.record(by_choice, input, roll)
-    roll.move(input)
-
-
-def _transformed(input: Tensor, roll: Roll) -> None:
-    roll = roll.fitted_to(input)
-    roll.check(input)
-    in_place.record_under_functorch(by_choice, input, roll)
-    roll.move(input)
+    in_place.roll_(by_choice, input, roll, records_first=True)
 
 
 def _sharded(input: Tensor, roll: Roll) -> None:
@@ -151,8 +136,12 @@ def _sharded(input: Tensor, roll: Roll) -> None:
         raise NotImplementedError("roll_each_ does not take DTensors. Call it on local tensors.")
     roll, reversal = roll.fitted_to(input), roll.reversal
     sharded = ShardedRoll(input, roll.shifts, roll.dims or ())
-    in_place.record(_roll_sharded_gradient, input, roll)
-    sharded.run(lambda local, shifts, dims: by_choice(local, UniformRoll(shifts, dims, reversal)))
+
+    def roll_local(local: Tensor, shifts: Any, dims: Any) -> None:
+        by_choice(local, UniformRoll(shifts, dims, reversal))
+
+    move = partial(sharded.run, roll_local)
+    in_place.roll_(_roll_sharded_gradient, input, roll, move, records_first=True)
 
 
 def _roll_sharded_gradient(grad: Tensor, roll: Roll) -> None:

@@ -25,9 +25,13 @@ def move(input: Tensor, roll: Roll) -> None:
 
 
 def move_for_native_kernel(input: Tensor, roll: Roll) -> None:
+    counter = _library.moves.counters[input.is_cuda]
+    count = counter.value
     try:
         move(input, roll)
     except BaseException as error:
+        if counter.value != count:  # compiled code would not get as far as saying so
+            torch.autograd.graph.increment_version(input)
         _library.pass_on(error)
         raise
 

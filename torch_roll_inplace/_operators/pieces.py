@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
-from .._torch_private import increment_versions
+from .._library import moves
 from . import builtin
 
 # At most four temporaries of this size exist at once.
@@ -53,7 +53,7 @@ def _roll_(x: Tensor, shifts: dict[int, int]) -> None:
         rolled = x
         for dim, shift in shifts.items():  # torch.roll would keep a copy for each dim
             rolled = rolled.roll(shift, dim)
-        x.copy_(rolled)
+        _write(x, rolled)
     elif (outer := _outermost(x)) not in shifts:
         for half in x.chunk(2, outer):
             _roll_(half, shifts)
@@ -67,7 +67,7 @@ def _roll_(x: Tensor, shifts: dict[int, int]) -> None:
 
 def _reverse_(x: Tensor, dims: list[int]) -> None:
     if x.nbytes <= PIECE_BYTES:
-        x.copy_(x.flip(dims))
+        _write(x, x.flip(dims))
     elif (outer := _outermost(x)) not in dims:
         for half in x.chunk(2, outer):
             _reverse_(half, dims)
@@ -81,8 +81,8 @@ def _reverse_(x: Tensor, dims: list[int]) -> None:
 def _swap_reversed_(a: Tensor, b: Tensor, dims: list[int]) -> None:
     if a.nbytes <= PIECE_BYTES:
         reversed_a = a.flip(dims)
-        a.copy_(b.flip(dims))
-        b.copy_(reversed_a)
+        _write(a, b.flip(dims))
+        _write(b, reversed_a)
         return
     outer = _outermost(a)
     sizes = [a.size(outer) // 2, (a.size(outer) + 1) // 2]
@@ -104,7 +104,7 @@ def _roll_flat_(x: Tensor, shift: int, last: int) -> None:
 def _roll_each_(x: Tensor, shifts: Tensor, dim: int, negate: bool) -> None:
     """`shifts` has the dims of `x`."""
     if _lines_fit(x, shifts, dim):
-        x.copy_(builtin.gathered_each(x, shifts.squeeze(dim), dim, negate))
+        _write(x, builtin.gathered_each(x, shifts.squeeze(dim), dim, negate))
     elif shifts.numel() == 1:
         shift = int(shifts.item())  # waits for the device
         _roll_(x, {dim: -shift if negate else shift})
@@ -122,20 +122,26 @@ def _outermost(x: Tensor) -> int:
     return max((d for d in range(x.dim()) if x.size(d) > 1), key=x.stride)
 
 
+def _write(piece: Tensor, values: Tensor) -> None:
+    # Counted first, since Ctrl-C can come just after the copy, and a copy of bytes needs no memory.
+    moves.counters[piece.is_cuda].value += 1
+    piece.copy_(values)
+
+
 @contextlib.contextmanager
 def _bits_of(input: Tensor, is_one_piece: bool) -> Iterator[Tensor]:
     """Yield the same memory, unknown to autograd, in a dtype that every op takes."""
     if not is_one_piece:  # a device that is short of memory says so before any move
         input.new_empty(4 * PIECE_BYTES, dtype=torch.uint8)
-    x = input.data.conj() if input.is_conj() else input.data
+    x, counter = input.data.conj() if input.is_conj() else input.data, moves.counters[input.is_cuda]
+    count = counter.value
     try:
         yield x if x.is_neg() else x.view(_INTEGERS.get(x.itemsize, x.dtype))
     except BaseException as error:
-        if is_one_piece:
+        if counter.value == count:
             raise
-        increment_versions((input,))
         if not isinstance(error, RuntimeError):  # such as Ctrl-C
-            vars(error).setdefault("__notes__", []).append("The tensor is partly rolled.")
+            vars(error).setdefault("__notes__", []).append("The tensor may be partly rolled.")
             raise
         # Not the device's own error, which callers catch in order to try again.
         raise RuntimeError("a roll failed part way, and left the tensor partly rolled") from error

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.library import Library
 
 from .. import _library, _torch_private
 from .._export import onnx
@@ -13,9 +14,15 @@ from . import batching, by_copy, calls, no_kernel
 from .choose import choose
 from .rolls import LineRoll, Roll, UniformRoll
 
-# Registrations last only as long as these objects do.
-_ours = torch.library.Library("torch_roll_inplace", "IMPL")
-_aten = torch.library.Library("aten", "IMPL")
+# Registrations last only as long as these objects do, so the namespace keeps them. They then
+# outlive a reload, or a purge of `sys.modules`, and serve the next import too.
+_kept = vars(torch.ops.torch_roll_inplace)
+if "_python_libraries" not in _kept:
+    _kept["_python_libraries"] = (
+        Library("torch_roll_inplace", "FRAGMENT"),
+        Library("aten", "IMPL"),
+    )
+_ours, _aten = _kept["_python_libraries"]
 
 # torch.func must meet an autograd Function before it unwraps any tensor.
 _BEFORE_FUNCTORCH = "FuncTorchDynamicLayerFrontMode"
@@ -27,6 +34,8 @@ _OTHER_DEVICES = "CompositeExplicitAutograd"
 
 
 def register() -> None:
+    if hasattr(torch.ops.torch_roll_inplace, "_out_of_date"):  # which Python defines
+        return
     _register_front("roll_", calls.roll_)
     _register_front("fftshift_", partial(calls.roll_by_half_, 1))
     _register_front("ifftshift_", partial(calls.roll_by_half_, -1))
@@ -35,7 +44,7 @@ def register() -> None:
         # Forwarding from here, not from C++, keeps the type and text of errors.
         for key in (*_FRONT_KEYS, "CUDA"):
             _aten.impl("roll_", calls.roll_, key)
-    onnx.register_refusals()
+    onnx.register_refusals(_ours)
     _register_kind(UniformRoll, "")
     _register_kind(LineRoll, "_each")
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private import functorch_is_active, is_wrapper, without_python_overhead
+from .._torch_private import functorch_is_active, without_python_overhead
 from . import builtin, pieces
 
 _ops = torch.ops.torch_roll_inplace
@@ -39,6 +39,8 @@ class UniformRoll:
 
     def own_copy(self) -> "UniformRoll":
         """Return a roll that stays the same whatever the caller does to its arguments."""
+        if type(self.shifts) is tuple and type(self.dims) is tuple and self.dims:
+            return self
         dims = tuple(self.dims) if self.dims else None
         return UniformRoll(tuple(self.shifts), dims, self.reversal)
 
@@ -142,7 +144,8 @@ def _moved_in_pieces(input: Tensor, roll: Roll) -> bool:
     """The native kernel would call back for this, but errors lose their type on that way."""
     if _library.has_kernels(input.device) or not input.is_cuda:
         return False
-    if functorch_is_active() and any(is_wrapper(t) for t in (input, roll.tensor) if t is not None):
+    tensors = (t for t in (input, roll.tensor) if t is not None)
+    if functorch_is_active() and any(torch.func.debug_unwrap(t) is not t for t in tensors):
         return False
     roll.check(input)
     roll.fitted_to(input).move_in_pieces(input)

@@ -97,7 +97,7 @@ def _listed(names: list[str]) -> str:
 def chunked_class(stock_class: Any) -> Any:
     """Return a subclass of the same name, since some tools find blocks by that."""
     for known in stock_class.__subclasses__():  # a cache would keep both classes for ever
-        if vars(known).get("_stock_class") is stock_class:
+        if "_stock_class" in vars(known) and known.__new__.__globals__ is globals():
             return known
     run = _block.forward
 

@@ -1,6 +1,5 @@
 """What converted blocks remember. None of it goes into a copy or a pickle."""
 
-import itertools
 import struct
 import weakref
 from collections.abc import Callable, Hashable
@@ -50,7 +49,6 @@ class Cache:
 
 
 _tags: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
-_numbers = itertools.count()
 
 
 class Tag:
@@ -61,9 +59,10 @@ class Tag:
     """
 
     def __init__(self, block: Any) -> None:
-        number = next(_numbers)
+        number = id(memory := bytearray(8))
+        struct.pack_into("q", memory, 0, number)
         # Unlike a factory function, this is real under any mode or default device.
-        self.tensor = torch.frombuffer(bytearray(struct.pack("q", number)), dtype=torch.int64)
+        self.tensor = torch.frombuffer(memory, dtype=torch.int64)
         vars(self.tensor).update(block=weakref.ref(block), snapshots={})
         _tags[number] = self.tensor
 

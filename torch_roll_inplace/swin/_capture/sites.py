@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._export.inductor import source_digest
+from ..._inductor import source_digest
 from ..._torch_private import BUFFERS, MODULE_INTERNALS, PARAMETERS
 from .._base.guards import Guards, is_constant
 from .._base.reasons import CannotChunkError

@@ -2,19 +2,20 @@
 // would cost more than a small roll does.
 //
 // The library links no Python, so that libtorch programs can load it. Instead
-// _direct.py hands over the few functions of Python's stable ABI that it needs.
-// Each entry returns whether it rolled. It never refuses: whatever it does not
-// know to be right it leaves, untouched, to the general way.
+// _fast_path.py hands over the few functions of Python's stable ABI that it
+// needs. Each entry returns whether it rolled. It never refuses: whatever it
+// does not know to be right it leaves, untouched, to the dispatcher.
 #pragma once
 
-#include <algorithm>
-#include <array>
+#include <chrono>
 #include <cstddef>
 #include <cstdint>
 #include <exception>
 #include <new>
+#include <thread>
 
 #include "binding/arguments.h"
+#include "binding/moves.h"
 
 namespace torch_roll_inplace::python {
 
@@ -35,7 +36,7 @@ struct Buffer {
   void* internal;
 };
 
-// In the order of _direct.py.
+// In the order of _fast_path.py.
 struct Api {
   Object* none;
   Object* int_type;
@@ -58,8 +59,6 @@ struct Api {
   AOTITorchError (*tensor_of)(Object*, AtenTensorHandle*);
   void (*bump_version)(AtenTensorHandle);
   bool (*has_observers)();
-  bool (*thread_has_key)(uint16_t);
-  std::array<uintptr_t, 4> keys_of_watchers;
 };
 
 // Each library has its own.
@@ -92,31 +91,48 @@ inline bool read_ints(Object* object, Ints& values) {
   return is_read;
 }
 
+// Before 3.14, Python ends a daemon thread that asks for the GIL during its
+// exit, by unwinding it (cpython#87135). Our callers' destructors need the GIL,
+// so the thread hangs here instead, as it does from 3.14 on.
+inline void enter_gil(void* state) {
+  struct HangsIfUnwound {
+    bool has_gil = false;
+    ~HangsIfUnwound() {
+      while (!has_gil) {
+        std::this_thread::sleep_for(std::chrono::hours(1));
+      }
+    }
+  } guard;
+  api.enter_gil(state);
+  guard.has_gil = true;
+}
+
 // Lets other threads run during `plans`, unless they are over so soon that
 // changing hands would take longer. A launch on a device may always wait.
-class WithoutGil {
- public:
-  WithoutGil(const std::vector<Plan>& plans, bool is_cpu) {
-    constexpr int64_t kMaxBriefBytes = 4096;
-    if (!is_cpu || plans[0].bytes() > kMaxBriefBytes) {
-      state_ = api.leave_gil();
-    }
+template <typename Run>
+bool without_gil(const std::vector<Plan>& plans, bool is_cpu, const Run& run) {
+  constexpr int64_t kMaxBriefBytes = 4096;
+  if (is_cpu && plans[0].bytes() <= kMaxBriefBytes) {
+    return run();
   }
-  WithoutGil(const WithoutGil&) = delete;
-  WithoutGil& operator=(const WithoutGil&) = delete;
-  ~WithoutGil() {
-    if (state_ != nullptr) {
-      api.enter_gil(state_);
-    }
+  void* state = api.leave_gil();
+  bool result = false;
+  std::exception_ptr error;
+  try {
+    result = run();
+  } catch (const std::exception&) {
+    error = std::current_exception();
   }
-
- private:
-  void* state_ = nullptr;
-};
+  enter_gil(state);
+  if (error) {
+    std::rethrow_exception(error);
+  }
+  return result;
+}
 
 // `arguments` are an object, its shifts and its dims. `plan(shifts, dims)`
 // returns plans or throws, `move(plans)` returns whether it ran them, and
-// `finish()` follows a roll, even one that moves nothing.
+// `finish()` follows a roll, even one that moves nothing or fails part way.
 template <typename MakePlans, typename Move, typename Finish>
 Object* roll(
     Object* const* arguments,
@@ -135,6 +151,7 @@ Object* roll(
   } catch (const std::exception&) {
     return api.as_bool(0);
   }
+  const int64_t moves = moves_of_thread();
   try {
     const bool has_moved = plans.empty() || move(plans);
     if (has_moved) {
@@ -144,18 +161,12 @@ Object* roll(
   } catch (const std::bad_alloc&) { // which comes before the first move
     return api.as_bool(0);
   } catch (const std::exception& error) {
+    if (moves_of_thread() != moves) {
+      finish();
+    }
     api.raise(api.runtime_error, error.what());
     return nullptr;
   }
-}
-
-// Whether a profiler, mode, transform or tracer must see this thread's calls.
-inline bool is_watched() {
-  const auto& keys = api.keys_of_watchers;
-  return api.has_observers() ||
-      std::any_of(keys.begin(), keys.end(), [](uintptr_t key) {
-           return api.thread_has_key(static_cast<uint16_t>(key));
-         });
 }
 
 // For an ordinary tensor of `Device`. With a fourth argument, the version is
@@ -163,7 +174,7 @@ inline bool is_watched() {
 template <typename Device>
 Object* roll_tensor(Object* const* arguments, std::ptrdiff_t count) {
   AtenTensorHandle handle = nullptr;
-  if (is_watched() ||
+  if (api.has_observers() ||
       api.tensor_of(arguments[0], &handle) != AOTI_TORCH_SUCCESS) {
     return api.as_bool(0);
   }
@@ -174,12 +185,13 @@ Object* roll_tensor(Object* const* arguments, std::ptrdiff_t count) {
         return checked_plans(view_of(self), shifts, dims);
       },
       [&](const std::vector<Plan>& plans) {
-        const WithoutGil others_run(plans, self.is_cpu());
-        const bool has_code = Device::why_no_code(self) == nullptr;
-        if (has_code) {
-          Device::roll(self, plans, Algorithm::kAuto);
-        }
-        return has_code;
+        return without_gil(plans, self.is_cpu(), [&] {
+          const bool has_code = Device::why_no_code(self) == nullptr;
+          if (has_code) {
+            Device::roll(self, plans, Algorithm::kAuto);
+          }
+          return has_code;
+        });
       },
       [&] {
         if (count == 3) {

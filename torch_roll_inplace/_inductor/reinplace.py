@@ -4,7 +4,7 @@ import contextlib
 
 from torch.fx import Graph, Node
 
-from ..._torch_private import is_alias_of_input, is_no_alias
+from .._torch_private import is_alias_of_input, is_no_alias
 from . import nodes
 from .chains import start_in_a_clone, start_in_the_input
 from .fences import fence, hide_from_convolutions, writes_that_need_a_fence

@@ -17,7 +17,7 @@ from typing import Any
 from torch import Tensor
 from torch.fx import Node
 
-from ..._arguments import share_storage
+from .._arguments import share_storage
 from . import nodes
 from .nodes import aten, fake, first_input
 

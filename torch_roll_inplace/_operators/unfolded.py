@@ -1,6 +1,6 @@
 """Writes to a view made by `unfold`, in a graph that is being made functional.
 
-PyTorch's own write to one zeroes every element that lies in no window.
+PyTorch's own write to one zeroes every element that lies in no window (pytorch#198102).
 """
 
 from collections.abc import Callable, Sequence

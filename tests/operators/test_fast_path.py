@@ -1,4 +1,4 @@
-"""Calls that skip the dispatcher do nothing that a caller could tell from the general way."""
+"""Calls that skip the dispatcher do nothing that a caller could tell from the others."""
 
 import contextlib
 import sys
@@ -7,14 +7,14 @@ import threading
 import numpy as np
 import pytest
 import torch
-from helpers import need, need_torchscript, num_threads
+from helpers import need, need_torchscript, num_threads, run_python
 from torch._dispatch.python import enable_pre_dispatch
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
-from torch_roll_inplace import _library
-from torch_roll_inplace._operators import choose, rolls
+from torch_roll_inplace import _fast_path, _library
+from torch_roll_inplace._operators import by_copy, choose, rolls
 
 pytestmark = pytest.mark.usefixtures("way")
 
@@ -28,7 +28,7 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_everyday_calls_skip_the_dispatcher(kind, way, monkeypatch):
-    need(way == "general" or choose.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
+    need(way == "dispatcher" or choose.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
     calls, operator = [], rolls._roll_eagerly
     monkeypatch.setattr(rolls, "_roll_eagerly", lambda *args: calls.append(operator(*args)))
     mode, make = KINDS[kind]
@@ -36,7 +36,7 @@ def test_everyday_calls_skip_the_dispatcher(kind, way, monkeypatch):
         x = make(torch.arange(6.0).view(2, 3))
         version = None if x.is_inference() else x._version
         assert x.roll_(1, 1).roll_([1], (0,)).tolist() == [[5, 3, 4], [2, 0, 1]]
-    assert len(calls) == (2 if way == "general" else 0)
+    assert len(calls) == (2 if way == "dispatcher" else 0)
     assert version is None or x._version == version + 2
 
 
@@ -44,7 +44,7 @@ def test_small_array_skips_ctypes(way, monkeypatch):
     calls, roll = [], _library.roll_array
     monkeypatch.setattr(_library, "roll_array", lambda *args: calls.append(roll(*args)))
     assert tri.roll_(np.arange(3), 1, 0).tolist() == [2, 0, 1]
-    assert len(calls) == (way == "general")
+    assert len(calls) == (way == "dispatcher")
 
 
 def test_profiler_sees_the_operator():
@@ -54,26 +54,83 @@ def test_profiler_sees_the_operator():
     assert "torch_roll_inplace::_roll_eagerly" in [event.name for event in profile.events()]
 
 
-@pytest.mark.parametrize("watcher", ["dispatch mode", "vmap", "tracer", "pre-dispatch"])
-def test_short_way_declines_whoever_watches_the_thread(watcher):
+@pytest.mark.parametrize("context", ["dispatch mode", "vmap", "tracer", "pre-dispatch"])
+def test_fast_path_declines_under(context):
     x, answers = torch.arange(3.0), []
 
     def ask(other):
-        answers.append(choose.took_short_way(x, 1, 0))
+        answers.append(choose.took_fast_path(x, 1, 0))
         return other + 1
 
-    if watcher == "dispatch mode":
+    if context == "dispatch mode":
         with FlopCounterMode(display=False):
             ask(x)
-    elif watcher == "vmap":
+    elif context == "vmap":
         torch.vmap(ask)(torch.ones(2))
-    elif watcher == "tracer":
+    elif context == "tracer":
         need_torchscript("trace")
         torch.jit.trace(ask, torch.ones(2), check_trace=False)
     else:
         with enable_pre_dispatch():
-            answers.append(choose.took_short_way(x, 1, 0))
+            answers.append(choose.took_fast_path(x, 1, 0))
     assert (answers, x.tolist()) == ([False], [0, 1, 2])
+
+
+@pytest.mark.parametrize("asks", [False, True])
+def test_every_unknown_key_of_the_thread_keeps_native_code_out(asks, monkeypatch):
+    if asks:  # as on other systems than Linux
+        monkeypatch.setattr(choose.thread, "keys", type(choose.thread).keys)
+    x, tried = torch.arange(3.0), 0
+    for name in ("Fake", "ZeroTensor", "AutogradOther", "TESTING_ONLY_GenericMode"):
+        with contextlib.suppress(RuntimeError):  # this torch has no such key
+            with torch._C._IncludeDispatchKeyGuard(torch._C._dispatch_key_parse(name)):
+                answers = choose.took_fast_path(x, 1, 0), choose.choose(x)
+            assert answers == (False, by_copy.with_builtins), name
+            tried += 1
+    assert tried > 1
+
+
+@pytest.mark.slow
+def test_real_tensor_under_fake_tensors_of_cpp():
+    """From torch 2.16 on, this mode is only a dispatch key."""
+    script = """if True:
+        import torch, torch_roll_inplace
+        ours, theirs = torch.arange(4.0), torch.arange(4.0)
+        with torch._subclasses.FakeTensorMode(allow_non_fake_inputs=True):
+            ours.roll_(1, 0)
+            theirs.copy_(theirs.roll(1, 0))
+        assert ours.tolist() == theirs.tolist() == [0, 1, 2, 3], ours
+        """
+    run_python("-c", script, env={"CPP_FAKETENSOR": "1"})
+
+
+@pytest.mark.parametrize("make", ["numpy.zeros(48000, 'f4')", "torch.zeros(48000)"])
+def test_daemon_thread_that_rolls_while_python_exits(make):
+    need("numpy" in make or _fast_path.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
+    script = f"""if True:
+        import numpy, threading, time, torch, torch_roll_inplace as tri
+        def loop(x={make}):
+            while True:
+                tri.roll_(x, -512)
+        threading.Thread(target=loop, daemon=True).start()
+        time.sleep(0.1)
+        print("exits")
+        """
+    assert run_python("-c", script).stdout.endswith("exits\n")
+
+
+def test_each_thread_has_its_own_keys():
+    x, answers = torch.arange(3.0), []
+
+    def ask():
+        with FlopCounterMode(display=False):
+            answers.append(choose.took_fast_path(x, 1, 0))
+        answers.append(choose.took_fast_path(x, 1, 0))
+
+    thread = threading.Thread(target=ask)
+    thread.start()
+    thread.join()
+    assert answers == [False, bool(choose.FOR_ORDINARY_TENSORS)]
 
 
 def test_function_mode_sees_the_call():

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.fx import Graph, Node, map_arg
 
-from ..._arguments import share_storage
-from ..._torch_private import is_known_true, may_mutate
+from .._arguments import share_storage
+from .._torch_private import is_known_true, may_mutate
 
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace

@@ -1,4 +1,4 @@
-"""The native functions of csrc/binding/python.h, as built-in functions of Python.
+"""The native functions of csrc/binding/fast_path.h, as built-in functions of Python.
 
 Each takes an object, its shifts and its dims, and returns whether it rolled.
 """
@@ -10,7 +10,7 @@ from typing import Any
 
 from . import _library, _system, _torch_private
 
-Direct = Callable[..., bool]
+NativeRoll = Callable[..., bool]
 
 _PYTHON_OBJECTS = (None, int, tuple, list, RuntimeError)
 _PYTHON_FUNCTIONS = (
@@ -34,7 +34,7 @@ def declines(input: Any, shifts: Any, dims: Any) -> bool:
     return False
 
 
-def _builtin(library: ctypes.CDLL, name: str) -> Direct:
+def _builtin(library: ctypes.CDLL, name: str) -> NativeRoll:
     # A function points into its definition, which it therefore keeps as its `self`.
     address = _system.address_of(library, f"torch_roll_inplace_{name}")
     definition = _MethodDefinition(name.encode(), address, _FASTCALL, None)
@@ -43,12 +43,11 @@ def _builtin(library: ctypes.CDLL, name: str) -> Direct:
     return new(ctypes.addressof(definition), definition, None)  # type: ignore[no-any-return]
 
 
-def _connect() -> tuple[Direct, dict[str, Direct]]:
+def _connect() -> tuple[NativeRoll, dict[str, NativeRoll]]:
     if sys.implementation.name != "cpython":
         return declines, {}
     of_python = [_system.address_of(ctypes.pythonapi, name) for name in _PYTHON_FUNCTIONS]
-    of_torch = [_system.address_in_torch(*names) for names in _torch_private.DIRECT_CALL_SYMBOLS]
-    of_torch += _torch_private.keys_of_watchers()
+    of_torch = [_system.address_in_torch(*names) for names in _torch_private.FAST_PATH_SYMBOLS]
     if not all(of_python):
         return declines, {}
     table = (*map(id, _PYTHON_OBJECTS), *of_python, *of_torch)
@@ -62,7 +61,7 @@ def _connect() -> tuple[Direct, dict[str, Direct]]:
 roll_array, _by_device_type = _connect()
 # By a tensor's dispatch keys: the function, the kernel that it stands for, and whether the tensor
 # is for inference.
-FOR_ORDINARY_TENSORS: dict[int, tuple[Direct, str, bool]] = {
+FOR_ORDINARY_TENSORS: dict[int, tuple[NativeRoll, str, bool]] = {
     keys: (function, f"torch_roll_inplace/_roll_eagerly/{kind.upper()}", is_inference)
     for kind, function in _by_device_type.items()
     for keys, is_inference in _torch_private.ordinary_keys(kind).items()

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from torch.nn import Module
 
-from ... import _torch_private
+from .. import _torch_private
 from .nodes import IN_PLACE_ROLLS
 from .reinplace import reinplace_rolls
 
@@ -33,6 +33,6 @@ def _key_of(module: Module | None) -> str | None:
 def source_digest() -> str:
     """The key of a compiled graph does not see Python kernels, so this stands in for them."""
     digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.hexdigest()
