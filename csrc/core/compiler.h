@@ -10,12 +10,15 @@
 #define ROLL_UNROLL_BY(count)
 // MSVC takes any intrinsic in any function.
 #define ROLL_TARGET_AVX2
+#define ROLL_TARGET_AVX512
 #else
 #define ROLL_INLINE [[gnu::always_inline]] inline
 #define ROLL_PRAGMA(text) _Pragma(#text)
 #define ROLL_UNROLL_BY(count) ROLL_PRAGMA(GCC unroll count)
 #define ROLL_TARGET_AVX2 [[gnu::target("avx2")]]
+#define ROLL_TARGET_AVX512 [[gnu::target("avx512bw,avx512vbmi")]]
 #endif
+#define ROLL_AVX512_INLINE ROLL_TARGET_AVX512 ROLL_INLINE
 
 // For what the Python package reaches through ctypes.
 #ifdef _WIN32
@@ -62,6 +65,14 @@ inline bool has_avx2() {
       (extended[1] & 1 << 5) != 0;
 }
 
+// With its instructions for bytes, BW and VBMI.
+inline bool has_avx512() {
+  int extended[4];
+  __cpuidex(extended, 7, 0);
+  return has_avx2() && (_xgetbv(0) & 0xe0) == 0xe0 &&
+      (extended[1] & 1 << 30) != 0 && (extended[2] & 1 << 1) != 0;
+}
+
 // SSE code is slow until the upper halves of the registers are cleared.
 ROLL_INLINE void leave_avx2() {
   _mm256_zeroupper();
@@ -82,6 +93,11 @@ ROLL_INLINE void prefetch_line(const void* address) {
 #ifdef ROLL_X86
 inline bool has_avx2() {
   return __builtin_cpu_supports("avx2");
+}
+
+inline bool has_avx512() {
+  return __builtin_cpu_supports("avx512bw") &&
+      __builtin_cpu_supports("avx512vbmi");
 }
 
 ROLL_INLINE void leave_avx2() {} // the compiler sees to it

@@ -48,15 +48,21 @@ constexpr Loops kAvx2 = {
     with_avx2<swap_plain<32>>,
     with_avx2<swap_reversed<32>>,
     with_avx2<shuffle_rows>};
+
+constexpr Loops kAvx512 = [] {
+  Loops loops = kAvx2;
+  loops.name = "avx512";
+  loops.has_avx512 = true;
+  return loops;
+}();
 #endif
 
 const Loops& choose_loops() {
 #ifdef ROLL_X86
   const char* capability = std::getenv("ATEN_CPU_CAPABILITY");
-  const bool portable_only =
-      capability != nullptr && std::string_view(capability) == "default";
-  if (!portable_only && has_avx2()) {
-    return kAvx2;
+  const std::string_view asked = capability != nullptr ? capability : "";
+  if (asked != "default" && has_avx2()) {
+    return asked != "avx2" && has_avx512() ? kAvx512 : kAvx2;
   }
 #endif
   return kPortable;

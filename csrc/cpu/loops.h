@@ -62,10 +62,11 @@ struct Loops {
   void (*swap_reversed)(const RowPairs& rows, int64_t bytes, int64_t lane);
   // See swap_loops.h. Null if the processor cannot shuffle bytes.
   int64_t (*shuffle)(char* data, int64_t rows, const RowShuffle& shuffle);
+  bool has_avx512 = false; // for planes.h
 };
 
-// The widest loops that this processor runs. ATEN_CPU_CAPABILITY=default asks
-// for the portable ones, as it does in PyTorch.
+// The widest loops that this processor runs. ATEN_CPU_CAPABILITY=default or
+// avx2 asks for narrower ones, as it does in PyTorch.
 const Loops& loops();
 
 } // namespace torch_roll_inplace::cpu

@@ -6,6 +6,8 @@
 #include <cstring>
 
 #include "cpu/one_pass.h"
+#include "cpu/planes.h"
+#include "cpu/ranges.h"
 #include "cpu/reversal.h"
 #include "cpu/rows.h"
 #include "cpu/scratch_memory.h"
@@ -36,6 +38,24 @@ void roll_tiny_row(char* data, const Plan& plan) {
   std::memcpy(row, saved.data(), shift);
 }
 
+void roll_alone(
+    char* data,
+    const Plan& plan,
+    Algorithm algorithm,
+    char* scratch) {
+  if (algorithm == Algorithm::kAuto && is_tiny_row(plan)) {
+    roll_tiny_row(data, plan);
+  } else if (is_batch_of_planes(plan)) {
+    roll_planes(data, plan, algorithm, scratch);
+  } else if (!takes_one_pass(plan, algorithm)) {
+    roll_by_reversal(data, plan, {});
+  } else if (is_batch_of_rows(plan)) {
+    roll_rows(data, plan, scratch);
+  } else {
+    roll_in_one_pass(data, plan, {}, scratch);
+  }
+}
+
 } // namespace
 
 void roll(
@@ -55,18 +75,17 @@ void roll(
   const ScratchMemory scratch(scratch_bytes);
 
   for (const Plan& plan : plans) {
-    // Workers that may have to share a cycle meet twice, and trade cache lines.
-    const bool has_batch = plan.dims[0].shift == 0;
-    const Workers team =
-        workers.enough_for(has_batch ? plan.bytes() : plan.bytes() / 2);
-    if (algorithm == Algorithm::kAuto && is_tiny_row(plan)) {
-      roll_tiny_row(data, plan);
-    } else if (!takes_one_pass(plan, algorithm)) {
+    const Workers team = workers.enough_for(plan.bytes());
+    if (team.count == 1) {
+      roll_alone(data, plan, algorithm, scratch.get());
+    } else if (const Ranges ranges(plan, algorithm, team.count); ranges.fit()) {
+      ranges.roll(data, team, scratch.get(), roll_alone);
+    } else if (algorithm == Algorithm::kReversal) {
       roll_by_reversal(data, plan, team);
-    } else if (is_batch_of_rows(plan)) {
-      roll_rows(data, plan, team, scratch.get());
     } else {
-      roll_in_one_pass(data, plan, team, scratch.get());
+      // Workers that share a cycle trade cache lines, so it takes more to pay.
+      roll_in_one_pass(
+          data, plan, team.enough_for(plan.bytes() / 2), scratch.get());
     }
   }
 }

@@ -1,4 +1,3 @@
-// Rows share no byte, and each belongs to one worker.
 #include "cpu/rows.h"
 
 #include <algorithm>
@@ -6,7 +5,6 @@
 
 #include "cpu/loops.h"
 #include "cpu/mover.h"
-#include "cpu/one_pass.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
@@ -29,42 +27,35 @@ bool is_batch_of_rows(const Plan& plan) {
       bytes >= (by_half ? kMinSwappedRowBytes : kMaxItemBytes);
 }
 
-void roll_rows(
-    char* data,
-    const Plan& plan,
-    const Workers& workers,
-    char* scratch) {
+void roll_rows(char* data, const Plan& plan, char* saved) {
   const Dim batch = plan.dims[0];
   const int64_t bytes = plan.dims[1].size * plan.width;
   const int64_t shift = plan.dims[1].shift * plan.width;
   const int64_t kept = bytes - shift;
   const int64_t ahead = (kPrefetchBytes / bytes + 1) * batch.stride;
   const Loops& chosen = loops();
-  workers.run([&](Share worker) {
-    const int64_t count = worker.end(batch.size) - worker.begin(batch.size);
-    char* first = data + plan.offset + worker.begin(batch.size) * batch.stride;
-    char* saved = scratch + worker.part * one_pass_scratch(plan.bytes());
-    if (shift == kept) {
-      chosen.swap(
-          {first, first + shift, count, batch.stride, batch.stride, ahead},
-          shift);
-      return;
+  const int64_t count = batch.size;
+  char* first = data + plan.offset;
+  if (shift == kept) {
+    chosen.swap(
+        {first, first + shift, count, batch.stride, batch.stride, ahead},
+        shift);
+    return;
+  }
+  for (int64_t i = 0; i < count; ++i) {
+    // Rows are taken in the direction in which they slide, as one stream.
+    if (shift < kept) {
+      char* row = first + (count - 1 - i) * batch.stride;
+      std::memcpy(saved, row + kept, shift);
+      std::memmove(row + shift, row, kept);
+      chosen.copy({row, saved, 1, 0, 0, kept - ahead}, shift, 0);
+    } else {
+      char* row = first + i * batch.stride;
+      std::memcpy(saved, row, kept);
+      std::memmove(row, row + kept, shift);
+      chosen.copy({row + shift, saved, 1, 0, 0, ahead - shift}, kept, 0);
     }
-    for (int64_t i = 0; i < count; ++i) {
-      // Rows are taken in the direction in which they slide, as one stream.
-      if (shift < kept) {
-        char* row = first + (count - 1 - i) * batch.stride;
-        std::memcpy(saved, row + kept, shift);
-        std::memmove(row + shift, row, kept);
-        chosen.copy({row, saved, 1, 0, 0, kept - ahead}, shift, 0);
-      } else {
-        char* row = first + i * batch.stride;
-        std::memcpy(saved, row, kept);
-        std::memmove(row, row + kept, shift);
-        chosen.copy({row + shift, saved, 1, 0, 0, ahead - shift}, kept, 0);
-      }
-    }
-  });
+  }
 }
 
 } // namespace torch_roll_inplace::cpu

@@ -3,7 +3,6 @@
 #pragma once
 
 #include "core/plan.h"
-#include "cpu/workers.h"
 
 namespace torch_roll_inplace::cpu {
 
@@ -13,7 +12,7 @@ bool is_batch_of_rows(const Plan& plan);
 void roll_rows(
     char* data,
     const Plan& plan,
-    const Workers& workers,
+
     char* scratch);
 
 } // namespace torch_roll_inplace::cpu

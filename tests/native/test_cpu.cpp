@@ -1,4 +1,5 @@
 // The plan and the CPU kernels, with no torch. Usage: test_cpu PROBLEMS
+// With 0 problems, it counts the bytes that change threads instead.
 #include <set>
 #include <thread>
 
@@ -8,6 +9,7 @@
 #include "cpu/cutter.h"
 #include "cpu/loops.h"
 #include "cpu/one_pass.h"
+#include "cpu/ranges.h"
 #include "cpu/reversal.h"
 #include "cpu/roll.h"
 #include "problems.h"
@@ -36,7 +38,7 @@ void in_shuffled_order(
 
 cpu::Workers random_workers(Random& random) {
   return {
-      random.pick({1, 1, 2, 2, 3, 4, 7, 24}),
+      random.pick({1, 1, 2, 2, 3, 4, 7, 8, 24, 64}),
       random.one_in(3) ? on_threads : in_shuffled_order};
 }
 
@@ -254,6 +256,146 @@ void test_batch_of_rows(Random& random) {
   expect(memory.bytes == expected, "rows of " + describe(view));
 }
 
+View dense_view(int64_t width, const std::vector<Dim>& sizes_and_shifts) {
+  View view{width, sizes_and_shifts};
+  int64_t stride = width;
+  for (auto dim = view.dims.rbegin(); dim != view.dims.rend(); ++dim) {
+    *dim = {dim->size, stride, floor_mod(dim->shift, dim->size)};
+    stride *= dim->size;
+  }
+  return view;
+}
+
+void roll_on_one_worker(
+    char* data,
+    const Plan& plan,
+    Algorithm algorithm,
+    char* /*scratch*/) {
+  cpu::roll(data, {plan}, algorithm, {});
+}
+
+// Called directly, so that small plans get many workers too.
+int64_t problems_with_edges = 0;
+void test_ranges(Random& random) {
+  const cpu::Workers workers = random_workers(random);
+  const int64_t rows = random.up_to(3000);
+  const int64_t columns = random.pick({1, 1, random.up_to(40)});
+  const int64_t small = random.up_to(rows / workers.count / 2 + 1);
+  View view = dense_view(
+      random.pick({1, 4, 12}),
+      {{random.pick({1, 1, 2, 3, 5, 19}), 0, 0},
+       {rows, 0, random.pick({small, -small})},
+       {columns, 0, random_shift(random, columns)}});
+  view.dims[0].stride += random.pick({0, 24});
+  Memory memory(random, view, 0);
+  const std::vector<char> expected = memory.rolled(view);
+  for (const Plan& plan : plan_roll(view)) {
+    const cpu::Ranges ranges(plan, Algorithm::kAuto, workers.count);
+    if (ranges.fit()) {
+      problems_with_edges += ranges.edge_bytes() > 0 ? 1 : 0;
+      std::vector<char> scratch(
+          workers.count * cpu::one_pass_scratch(plan.bytes()));
+      ranges.roll(memory.data(), workers, scratch.data(), roll_on_one_worker);
+      expect(memory.bytes == expected, "ranges of " + describe(view));
+    }
+  }
+}
+
+void test_edges_of_several_strips() {
+  Random random(0);
+  for (const int64_t shift : {-1, 1}) {
+    const View view =
+        dense_view(4099, {{3 - 2 * shift, 0, 0}, {1100, 0, 90 * shift}});
+    Memory memory(random, view, 0);
+    const std::vector<char> expected = memory.rolled(view);
+    const std::vector<Plan> plans = plan_roll(view);
+    expect(
+        cpu::Ranges(plans[0], Algorithm::kAuto, 3).edge_bytes() >
+            2 * cpu::one_pass_scratch(plans[0].bytes()),
+        "the edges take several strips");
+    cpu::roll(memory.data(), plans, Algorithm::kAuto, {3, on_threads});
+    expect(memory.bytes == expected, "long edges of " + describe(view));
+  }
+}
+
+void test_planes(Random& random) {
+  const int64_t width = random.pick({1, 2, 3, 4, 4, 8});
+  const int64_t rows = random.up_to(70);
+  const int64_t columns = random.between(1, random.pick({9, 32, 260 / width}));
+  const View view = dense_view(
+      width,
+      {{random.between(4, 9) + 20000 / (width * rows * columns), 0, 0},
+       {rows, 0, random_shift(random, rows)},
+       {columns, 0, random_shift(random, columns)}});
+  Memory memory(random, view, random.between(0, 9));
+  const std::vector<char> expected = memory.rolled(view);
+  const Algorithm algorithm = algorithm_for(random.one_in(2));
+  cpu::roll(memory.data(), plan_roll(view), algorithm, random_workers(random));
+  expect(memory.bytes == expected, "planes of " + describe(view));
+}
+
+// Elements hold their own indices, and tasks run in turn, so a comparison after
+// each shows what it wrote. An element *leaves* if a worker writes it who does
+// not own both its old and its new place, as at::parallel_for divides them.
+struct Census {
+  std::vector<int32_t> now;
+  std::vector<int32_t> before;
+  std::vector<bool> has_left;
+  int64_t range = 1;
+};
+Census census;
+
+void counting(int64_t count, const std::function<void(int64_t)>& task) {
+  for (int64_t worker = 0; worker < count; ++worker) {
+    task(worker);
+    for (int64_t i = 0; i < std::ssize(census.now); ++i) {
+      if (const int32_t value = census.now[i]; value != census.before[i]) {
+        census.before[i] = value;
+        if (i / census.range != worker || value / census.range != worker) {
+          census.has_left[value] = true;
+        }
+      }
+    }
+  }
+}
+
+void count_leaving_bytes() {
+  const std::vector<std::vector<Dim>> problems = {
+      {{4000000, 0, 12345}},
+      {{8000, 0, -5}, {512, 0, 0}},
+      {{3, 0, 0}, {11000, 0, -16}, {128, 0, 0}},
+      {{2000, 0, 7}, {2001, 0, 11}},
+      {{3, 0, 0}, {300, 0, -3}, {50, 0, -3}, {96, 0, 0}},
+      {{21001, 0, 0}, {14, 0, 3}, {14, 0, 3}}};
+  for (const auto& dims : problems) {
+    for (const int64_t workers : {2, 8, 24, 64}) {
+      const View view = dense_view(4, dims);
+      const int64_t count = element_count(view);
+      census.now.resize(count);
+      std::iota(census.now.begin(), census.now.end(), 0);
+      census.before = census.now;
+      census.has_left.assign(count, false);
+      census.range = (count + workers - 1) / workers;
+      char* data = reinterpret_cast<char*>(census.now.data());
+      cpu::roll(data, plan_roll(view), Algorithm::kAuto, {workers, counting});
+      int64_t least = 0;
+      for (int64_t i = 0; i < count; ++i) {
+        least += census.now[i] / census.range != i / census.range ? 1 : 0;
+      }
+      const int64_t left = std::ranges::count(census.has_left, true);
+      const double percent = 100.0 / static_cast<double>(count);
+      std::printf(
+          "%5.2f%% leave, and %5.2f%% must, on %2d workers: %s\n",
+          percent * static_cast<double>(left),
+          percent * static_cast<double>(least),
+          static_cast<int>(workers),
+          describe(view).c_str());
+      // A range is cut at a whole row or plane, and not within one.
+      expect(least <= left && left <= least + count / 25, "few bytes leave");
+    }
+  }
+}
+
 void test_roll_each(Random& random) {
   const View view = random.one_in(12)
       ? tall_columns(random)
@@ -277,6 +419,7 @@ int main(int argc, char** argv) {
   test_paper_example();
   test_plan_is_canonical();
   test_scratch_is_bounded();
+  test_edges_of_several_strips();
   const int64_t problems = std::strtoll(argv[1], nullptr, 10);
   for (int64_t seed = 0; seed < problems; ++seed) {
     Random random(seed);
@@ -284,12 +427,18 @@ int main(int argc, char** argv) {
     test_cycles(random);
     test_cutter(random);
     test_interleaved_strides(random);
+    test_planes(random);
     test_kernels(random, random_view(random, random_bytes(random), true));
     if (seed % 4 == 0) {
       test_flat_roll(random);
+      test_ranges(random);
       test_batch_of_rows(random);
       test_roll_each(random);
     }
   }
+  if (problems == 0) {
+    count_leaving_bytes();
+  }
+  expect(problems_with_edges >= problems / 20, "enough problems have edges");
   std::printf("passed with %s loops\n", torch_roll_inplace::cpu::loops().name);
 }

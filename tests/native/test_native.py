@@ -20,12 +20,20 @@ def test_under_asan_and_ubsan(tmp_path):
 def test_with_clang(tmp_path):
     program = compile_native(tmp_path, SOURCES, "-O2", compiler="clang++")
     assert "passed" in run(program, 1500).stdout
+    assert run(program, 0).stdout.count("% leave") == 24
+
+
+def test_under_tsan(tmp_path):
+    program = compile_native(tmp_path, SOURCES, "-O1", "-fsanitize=thread")
+    assert "passed" in run("setarch", "-R", program, 100).stdout
 
 
 def test_with_the_intrinsics_that_msvc_gets(tmp_path):
     need(platform.machine() == "x86_64", "x86-64")
     program = compile_native(tmp_path, SOURCES, "-O1", "-mavx2", "-DROLL_INTRINSICS")
-    assert "passed with avx2 loops" in run(program, 1000).stdout.lower()
+    assert (
+        "passed with avx2 loops" in run(program, 1000, env={"ATEN_CPU_CAPABILITY": "avx2"}).stdout
+    )
     portable = run(program, 700, env={"ATEN_CPU_CAPABILITY": "default"})
     assert "passed with portable loops" in portable.stdout
 
