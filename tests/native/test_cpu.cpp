@@ -391,7 +391,7 @@ void count_leaving_bytes() {
           static_cast<int>(workers),
           describe(view).c_str());
       // A range is cut at a whole row or plane, and not within one.
-      expect(least <= left && left <= least + count / 25, "few bytes leave");
+      expect(least <= left && left <= least + count / 64, "few bytes leave");
     }
   }
 }
