@@ -53,6 +53,20 @@ def hugging_face(name: str, **options: Any) -> Any:
     return getattr(library, f"{name}Model")(getattr(library, f"{name}Config")(**options))
 
 
+def upernet() -> Any:
+    library = importlib.import_module("transformers")
+    backbone = library.SwinConfig(out_indices=[1, 2, 3, 4])
+    config = library.UperNetConfig(backbone_config=backbone, use_auxiliary_head=False)
+    return library.UperNetForSemanticSegmentation(config)
+
+
+def dpt() -> Any:
+    library = importlib.import_module("transformers")
+    backbone = library.Swinv2Config(image_size=448, out_indices=[1, 2, 3, 4])
+    config = library.DPTConfig(backbone_config=backbone, neck_hidden_sizes=[96, 192, 384, 768])
+    return library.DPTForDepthEstimation(config)
+
+
 def swin_unetr() -> Any:
     return importlib.import_module("monai.networks.nets").SwinUNETR(1, 14, feature_size=24)
 
@@ -81,13 +95,15 @@ CASES = {
         partial(swin_ir, upscale=4, upsampler="pixelshuffle"), (1, 3, 128, 128), INFER
     ),
     "Donut 1280x960": Case(partial(hugging_face, "DonutSwin", **DONUT), (1, 3, 1280, 960), INFER),
+    "UperNet 2x512x512": Case(upernet, (2, 3, 512, 512)),
+    "DPT 2x448x448": Case(dpt, (2, 3, 448, 448)),
     "SwinUNETR 64x64x64": Case(swin_unetr, (1, 1, 64, 64, 64)),
 }
 
 
 def output_of(model: nn.Module, x: Tensor) -> Tensor:
     y = model(x)
-    return y if isinstance(y, Tensor) else y.last_hidden_state
+    return y if isinstance(y, Tensor) else y[0]
 
 
 @torch.no_grad()

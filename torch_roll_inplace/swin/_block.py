@@ -69,7 +69,7 @@ def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
         for dim, size in enumerate(shape):
             tokens = tokens.unflatten(dim, (size,))  # the trace raises at any other size
     parts = recipe.layers.found_in(request.guards.modules)
-    scales = draw_scales([(position, parts[path]) for position, path in recipe.drops], tokens)
+    scales = draw_scales([(at, parts[path]) for at, path in recipe.layers.drops(parts)], tokens)
     seed = draws.read_seed(draws.new_seed()) if recipe.has_dropout and not is_captured else None
     run = Run(recipe, request.mask(recipe), scales, seed)
     output = run_in_chunks(run, parts, tokens, plan.tiling, request.needs_gradients)

@@ -16,9 +16,6 @@ import torch
 
 from .reasons import CannotChunkError
 
-# The position in the chains, and the path, of each layer that drops whole samples.
-Drops = tuple[tuple[int, str], ...]
-
 
 class Slot(enum.Enum):
     """An argument that depends on the input."""
@@ -85,6 +82,10 @@ class Layers:
     def chains(self) -> tuple[str, ...]:
         return (*self.before, *self.after, *self.second)
 
+    def drops(self, parts: Mapping[str, Any]) -> tuple[tuple[int, str], ...]:
+        """Return the position in the chains, and the path, of each layer that drops samples."""
+        return tuple(item for item in enumerate(self.chains) if drops_whole_samples(parts[item[1]]))
+
     def found_in(self, modules: Mapping[str, Any]) -> dict[str, Any]:
         return {path: modules[path] for path in (self.attention, *self.chains)}
 
@@ -96,7 +97,6 @@ class Recipe:
     pads_first: bool  # and then rolls
     mask_source: MaskSource
     masked_score: float
-    drops: Drops = ()
     has_dropout: bool = False
 
 

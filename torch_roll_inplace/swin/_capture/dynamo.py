@@ -86,9 +86,8 @@ def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] 
     for (_, module), (_, settings, tensor_names) in zip(modules, described, strict=True):
         for name, expected in settings:
             value = getattr(module, name)
-            if isinstance(value, Tensor):
-                return None
-            if (tuple(value) if isinstance(value, list) else value) != expected:
+            value = tuple(value) if isinstance(value, list) else value
+            if isinstance(value, Tensor) or value != expected:
                 return None
         tensors += [getattr(module, name) for name in tensor_names]
     return tensors

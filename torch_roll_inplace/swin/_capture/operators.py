@@ -173,7 +173,8 @@ class _Pass:
             request = site.arguments.call(lambda *a, **k: Request(self.block, a, k), self._values)
             request.trains = trains or request.is_training
             plan = request.plan(self.block._chunk_size)
-            if plan.recipe.drops != site.drops or (plan.recipe.has_dropout and seed is None):
+            drops = plan.recipe.layers.drops(request.guards.modules)
+            if drops != site.drops or (plan.recipe.has_dropout and seed is None):
                 raise CannotChunkError("has other random layers than when it was compiled")
         except CannotChunkError as reason:
             self.reason, self.function = reason.without_frames(), self._stock_code
@@ -196,9 +197,9 @@ class _Pass:
 
     def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
         """For a size or a change that shows only now, with the draws that the graph has made."""
-        block, drops = snapshot(block), self._site.drops
+        block, drops, one = snapshot(block), self._site.drops, tokens.new_ones(1)
         for path in {path for _, path in drops}:
-            scales = [self._scales[position] for position, same in drops if same == path]
+            scales = [self._scales.get(position, one) for position, same in drops if same == path]
             block.get_submodule(path).forward = _scaling_by(itertools.cycle(scales))
         own_forward = functools.partial(block._stock_class.forward, block)
         values = self._values | {Slot.TOKENS: tokens.clone()}

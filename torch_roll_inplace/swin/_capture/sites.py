@@ -51,7 +51,7 @@ class Site:
         check_surroundings(guards, torch.is_grad_enabled())
         examples = calls.example_calls(block, self.arguments)
         call, self._recipe = verdicts.first_recipe(guards, examples, block._verdicts)
-        self.drops, self._modules = self._recipe.drops, _described(guards)
+        self.drops, self._modules = self._recipe.layers.drops(guards.modules), _described(guards)
         self.dtype = isolated(lambda: self._try_out(block, call, dtype, device), device)
 
         # The same in each run of a program, so that compile caches are of use.
@@ -128,11 +128,8 @@ def _described(guards: Guards) -> Modules:
     described = []
     for path, module in guards.modules.items():
         attributes = vars(module)
-        ignored = {
-            *MODULE_INTERNALS,
-            *OUR_ATTRIBUTES,
-            *(() if path else calls.SIZE_ATTRIBUTES.values()),
-        }
+        ignored = MODULE_INTERNALS | OUR_ATTRIBUTES
+        ignored |= set() if path else set(calls.SIZE_ATTRIBUTES.values())
         settings, names = [], []
         for name, value in (attributes | attributes[PARAMETERS] | attributes[BUFFERS]).items():
             is_list = type(value) in (list, tuple) and all(map(is_constant, value))

@@ -19,8 +19,9 @@ from torch.overrides import TorchFunctionMode
 from ... import _torch_private
 from .._base.guards import Guards
 from .._base.reasons import CannotChunkError, TransientError, layer_name
-from .._base.recipe import Drops, Layers, Slot, drops_whole_samples
+from .._base.recipe import Layers, Slot, drops_whole_samples
 from .._base.snapshot import hide, snapshot, tensor_slots
+from .._run.block import draw_scales
 from .isolation import keeping_to_itself
 
 # Takes a layer and its input. Returns the output, or None if the layer mixes what it should not.
@@ -35,9 +36,9 @@ def check(
     channels: int,
     dtype: torch.dtype,
     device: torch.device,
-) -> tuple[Drops, bool]:
-    """Raise unless the layers can run in chunks. Return the drops, and whether there is dropout."""
-    observer, drops = _Observer(), set()
+) -> bool:
+    """Raise unless the layers can run in chunks. Return whether any has dropout on."""
+    observer = _Observer()
 
     def check_part(role: str, path: str, test: Test, input: Tensor) -> Any:
         try:
@@ -51,17 +52,15 @@ def check(
     for chain in (layers.before, layers.after, layers.second):
         tokens = _random(2, *[1] * (rank - 2), 2, 3, channels).to(device, dtype)
         for path in chain:
-            if not drops_whole_samples(parts[path]):
+            if drops_whole_samples(parts[path]):
+                _check_stochastic_depth(layer_name(path, parts[path]), parts[path])
+            else:
                 tokens = check_part("norm layers or an MLP", path, _on_tokens, tokens)
-            elif _scales_samples(layer_name(path, parts[path]), parts[path]):
-                drops.add(path)
     if layers.attention_arguments is not None:
         windows = _random(4, window_tokens, channels).to(device, dtype)
         test = functools.partial(_on_windows, layers)
         check_part("its own attention", layers.attention, test, windows)
-    return tuple(
-        item for item in enumerate(layers.chains) if item[1] in drops
-    ), observer.met_dropout
+    return observer.met_dropout
 
 
 def _innermost_with(fault: str, part: nn.Module, test: Test, input: Tensor) -> str:
@@ -113,26 +112,23 @@ def _made_real(tensor: Any) -> Tensor:
     return tensor.__tensor_unflatten__(inner, context, tensor.shape, tensor.stride())  # type: ignore[no-any-return]
 
 
-def _scales_samples(name: str, module: Any) -> bool:
-    """Raise if stochastic depth does more than that, and return False if it does nothing."""
-    generator, samples = torch.Generator(), _random(16, 3, 2)
-    unused = generator.manual_seed(0).get_state()
-
-    def on_one_seed(input: Tensor) -> Any:
+def _check_stochastic_depth(name: str, module: Any) -> None:
+    def on_one_seed(function: Callable[[Any], Any]) -> Any:
         twin = _private_copy(module)[0]
         hide(twin, Guards(twin).unwatched)
-        with keeping_to_itself(name, generator.manual_seed(0)):
-            return twin(input.clone())
+        with keeping_to_itself(name, torch.Generator().manual_seed(0)):
+            return function(twin)
 
+    samples = _random(16, 3, 2)
     try:
-        result, scales = on_one_seed(samples), on_one_seed(torch.ones(16, 1, 1))
+        result = on_one_seed(lambda twin: twin(samples.clone()))
+        scales = on_one_seed(lambda twin: draw_scales([(0, twin)], samples))
     except CannotChunkError:
         raise
     except Exception as error:
         raise TransientError(f"has stochastic depth, {name}, that raises {error!r}") from error
-    if not _close(result, samples * scales):
+    if not _close(result, samples * scales.get(0, 1)):
         raise CannotChunkError(f"has stochastic depth, {name}, that does more than scale samples")
-    return not (torch.equal(generator.get_state(), unused) and torch.equal(result, samples))
 
 
 def _on_tokens(layer: Any, tokens: Tensor) -> Tensor | None:

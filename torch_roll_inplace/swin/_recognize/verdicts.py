@@ -65,13 +65,13 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     tokens = math.prod(axis.window for axis in axes_of(recipe, call.sizes, windows, shifts))
     parts = recipe.layers.found_in(guards.modules)
     form = (len(windows), tokens, call.channels, dtype, device)
-    drops, has_dropout = known.recall(
+    has_dropout = known.recall(
         (recipe.layers, guards.key[1:], form),
         lambda: isolated(lambda: layers.check(recipe.layers, parts, *form), device),
     )
     if recipe.layers.attention_arguments is None:
         has_dropout |= torchvision_attention.has_dropout(parts[recipe.layers.attention])
-    return replace(recipe, drops=drops, has_dropout=has_dropout)
+    return replace(recipe, has_dropout=has_dropout)
 
 
 def _cannot_run(weight: Tensor) -> bool:

@@ -101,5 +101,10 @@ def run_in_chunks(
 
 def draw_scales(layers: Iterable[tuple[int, Any]], x: Tensor) -> dict[int, Tensor]:
     """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
-    shape = (x.shape[0], *[1] * (x.dim() - 1))
-    return {position: layer.forward(x.new_ones(shape)) for position, layer in layers}
+    scales, ones = {}, None
+    for position, layer in layers:
+        ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1)) if ones is None else ones
+        scale = layer.forward(ones)
+        if layer.training or scale is not ones:  # in training, it may have worked in place
+            scales[position], ones = scale, None
+    return scales
