@@ -6,6 +6,7 @@ import io
 import logging
 import os
 import pickle
+import sys
 import threading
 import warnings
 import weakref
@@ -211,24 +212,31 @@ def test_first_call_while_python_exits():
     assert run_python("-c", SCRIPT, env=WITH_TESTS).stdout.count("right: True") == 2
 
 
-def test_converting_while_a_package_is_imported(tmp_path, monkeypatch):
+@pytest.mark.parametrize("context", ["inference_mode()", "autocast('cpu')"])
+@pytest.mark.parametrize("place", ["forward", "nowhere"])
+def test_converting_while_a_package_is_imported(context, place, tmp_path, monkeypatch):
+    for name in ("lazy_models", "lazy_models.ops"):
+        monkeypatch.setitem(sys.modules, name, None)
+        del sys.modules[name]
     (tmp_path / "lazy_models").mkdir()
     (tmp_path / "lazy_models/ops.py").write_text("from torch import tanh")
-    (tmp_path / "lazy_models/__init__.py").write_text("""if True:
+    (tmp_path / "lazy_models/__init__.py").write_text(f"""if True:
         import torch, own_blocks, torch_roll_inplace
 
         class Lazy(torch.nn.Module):
             def forward(self, x):
-                from . import ops
+                {"from . import ops" if place == "forward" else "ops = torch"}
                 return ops.tanh(x)
 
         block = own_blocks.FixedBlock().double()
         block.mlp.append(Lazy())
-        torch_roll_inplace.swin.convert_(block, chunk_size=100)
-        with torch.inference_mode():
+        with torch.{context}:
+            torch_roll_inplace.swin.convert_(block, chunk_size=100)
             block.eval()(torch.randn(2, 192, 8).double())
         """)
     monkeypatch.syspath_prepend(tmp_path)
+    if place == "forward" and "autocast" in context:  # no thread can check it, for now
+        warnings.filterwarnings("ignore", ".*cannot be checked under a mode")
     found, dtype = [], torch.get_autocast_dtype("cpu")
 
     def load():

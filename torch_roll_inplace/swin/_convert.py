@@ -146,7 +146,8 @@ class _AsStock:
         self._block = block
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state, *rest = object.__reduce_ex__(self._block, 2)[2:]
+        reduced: Any = object.__reduce_ex__(self._block, 2)
+        state, *rest = reduced[2:]
         if isinstance(state, dict):
             state = {n: value for n, value in state.items() if n not in UNPICKLED_ATTRIBUTES}
         return new_stock_block, (self._block._stock_class,), state, *rest

@@ -72,7 +72,7 @@ class Guards:
             return ()
         if _torch_private.caches_parametrizations() and "parametrizations" in attributes[CHILDREN]:
             self.obstacle = self._path, "is parametrized, and parametrize.cached() is on"
-        settings = [
+        settings: list[tuple[str, Any]] = [
             (name, None if tensor is None else self._tensor(tensor))
             for name, tensor in attributes[PARAMETERS].items()
         ]
@@ -120,7 +120,7 @@ class Guards:
             return id(value)
 
     def _value(self, value: Any, level: int = 0) -> Hashable:
-        kind = type(value)
+        kind: Any = type(value)
         if kind is tuple or kind is list:
             return self._items(value, level)
         if isinstance(value, Tensor):
@@ -135,7 +135,7 @@ class Guards:
         if isinstance(value, functools.partial):
             return self._items((value.func, value.args, value.keywords), level)
         if isinstance(value, _INERT) or inspect.isroutine(value):
-            return value  # type: ignore[no-any-return]
+            return value
         if kind is np.ndarray and value.size <= _MOST_ITEMS:
             return value.shape, self._items(value.ravel().tolist(), level)
         if isinstance(value, dict):

@@ -44,7 +44,7 @@ def layer_name(path: str, layer: object) -> str:
 def announce(block: Any, reason: CannotChunkError | None) -> None:
     """Say how a call goes. With no reason, it goes in chunks."""
     for listener in listeners:
-        listener(block, reason and str(reason))
+        listener(block, None if reason is None else str(reason))
     if reason is not None and not isinstance(reason, (ChangesItselfError, NotWantedError)):
         name = f" ({block._name_in_model})" if block._name_in_model else ""
         text = f"A converted {type(block).__name__}{name} runs its own code, and so saves no memory"

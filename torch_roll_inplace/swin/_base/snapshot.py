@@ -28,7 +28,8 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
     if kind is MethodType:
         return MethodType(value.__func__, memo.get(id(value.__self__), value.__self__))
     if kind in (list, set):
-        copy = memo[id(value)] = kind()
+        copy: Any = kind()
+        memo[id(value)] = copy
         (copy.extend if kind is list else copy.update)(_copy(v, memo, with_hooks) for v in value)
         return copy
     if kind in (dict, OrderedDict):

@@ -57,6 +57,7 @@ class History:
 
     def _repeat(self, request: Request, now: Choice, checkpoint: Any, run: Hashable) -> Choice:
         by_kind = self._notes.get(checkpoint, {})
+        choice: Choice | None
         if (notes := by_kind.get(_kind_of(request))) is None:  # it came before any change
             choice = request.choose(self._before) if self._before and not by_kind else now
             choice = request.earlier_choice(choice) if choice.is_detour else choice

@@ -3,9 +3,10 @@
 import contextlib
 import random
 import sys
+import threading
 import types
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import torch
@@ -30,27 +31,33 @@ _KERNELS = (
 def isolated(check: Callable[[], Result], device: torch.device) -> Result:
     """Run `check` where nothing is known of the caller's autocast, modes, tracer or transforms.
 
-    That is a new thread. But none may be left at exit, and one that imports would wait for ever
-    for an import that the caller is in. Then the caller's own thread serves, if it is as plain.
+    That is a new thread, or the caller's own if it is as plain and has to serve: no thread can be
+    started at exit, and one would wait for ever for a module that the caller is importing.
     """
     if is_capturing(device):
         raise NotCheckedError("cannot be checked during stream capture. Call it once before that")
     if device.type not in ("cpu", "meta"):
         torch.accelerator.synchronize(device)  # that thread has another stream
+    pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
     try:
-        with ThreadPoolExecutor(1) as thread:
-            future = None
+        with torch.inference_mode(False), torch.no_grad():
+            is_plain = sys.getprofile() is None and _torch_private.thread_is_plain()
             with contextlib.suppress(RuntimeError):
-                future = None if _is_importing() else thread.submit(torch.no_grad()(check))
-            if future is not None:
-                return future.result()
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, None, False):
-            if sys.getprofile() is None and _torch_private.thread_is_plain():
+                if not (is_importing and is_plain):
+                    thread = pool.submit(threading.get_ident).result()
+                    future = pool.submit(torch.no_grad()(check))
+            if future is None and is_plain:
                 return check()
-        raise NotCheckedError("cannot be checked in an import or at exit, under a mode")
+        while future and is_importing and wait([future], 0.1).not_done:
+            frame = sys._current_frames()[thread]
+            future = None if frame.f_code.co_name == "acquire" and _is_importing(frame) else future
+        if future is None:
+            raise NotCheckedError("cannot be checked under a mode, in an import or at exit")
+        return future.result()
     except (MemoryError, Warning) as error:
         raise TransientError(f"could not be checked ({error!r})") from error
     finally:
+        pool.shutdown(wait=future is not None)
         future = None  # its error would hold this frame
 
 
@@ -72,11 +79,11 @@ def keeping_to_itself(
         if event == "c_call":
             owner = getattr(builtin, "__self__", None)
             reseeds = owner is torch.default_generator and "seed" in builtin.__name__
-            if (owner is _PYTHON_GENERATOR or reseeds) and not _is_importing(frame, isolated):
+            if (owner is _PYTHON_GENERATOR or reseeds) and not _is_importing(frame):
                 refuse(_DRAWS)
             if not may_choose_kernels and _torch_private.chooses_kernels(builtin):
                 refuse(_KERNELS)
-        elif event == "call" and _names_numpy_random(frame) and not _is_importing(frame, isolated):
+        elif event == "call" and _names_numpy_random(frame) and not _is_importing(frame):
             refuse(_DRAWS)
 
     before = sys.getprofile()
@@ -107,8 +114,11 @@ def _names_numpy_random(frame: types.FrameType) -> bool:
     )
 
 
-def _is_importing(frame: Any = None, since: Any = None) -> bool:
-    frame, first = frame or sys._getframe(), since and since.__code__
-    while frame and frame.f_code is not first and frame.f_code.co_name != "_find_and_load":
+def _is_importing(frame: Any) -> bool:
+    """Whether `frame` is within an import, but for one that began before the running check."""
+    frame = frame.f_back
+    while frame and frame.f_code is not isolated.__code__:
+        if frame.f_globals.get("__name__") in ("importlib._bootstrap", "_frozen_importlib"):
+            return True
         frame = frame.f_back
-    return frame is not None and frame.f_code is not first
+    return False
