@@ -182,7 +182,7 @@ def note_dual_level_in_graph() -> None:
 
 
 def may_have_tangent(tensor: Tensor) -> bool:
-    if _graph_with_dual_level_exists:  # Dynamo's graphs enter one without telling `forward_ad`
+    if _graph_with_dual_level_exists:  # in 2.14, Dynamo's graphs do not tell `forward_ad`
         with contextlib.suppress(RuntimeError):  # a layout that has no tangents
             if forward_ad.unpack_dual(tensor, level=0).tangent is not None:
                 return True

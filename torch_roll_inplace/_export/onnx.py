@@ -1,6 +1,7 @@
 """Makes `torch.onnx.export(dynamo=False)` right, or has it name the remedy.
 
 That exporter knows nothing of aliases: a write changes only the tensor that it was made through.
+It is gone in torch 2.16.
 """
 
 import contextlib

@@ -1,6 +1,7 @@
 """Puts rolls back in place in Inductor's graphs, which hold them as rolled copies.
 
-Everything here only saves copies. A graph that it never sees is just as right.
+Everything here only saves copies. A graph that it never sees is just as right. The faults of
+Inductor that these files name were met in torch 2.14, unless they give other versions.
 """
 
 import functools

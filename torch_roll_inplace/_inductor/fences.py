@@ -1,6 +1,6 @@
 """Finds the writes to a buffer that Inductor could fuse with a read of its other elements.
 
-It does so for `x.add_(x.flip(0))`, and the fused loop overwrites what it has still to read.
+In torch 2.14 it does so for `x.add_(x.flip(0))`, and the loop overwrites what it has still to read.
 """
 
 import operator
@@ -62,7 +62,7 @@ def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
 
 
 def hide_from_convolutions(buffer: Node) -> None:
-    """Inductor swaps a convolution's input for a channels-last copy, which gets later writes."""
+    """In 2.14 and 2.16, a convolution's channels-last copy of its input gets the later writes."""
     for user in list(buffer.users):
         if "conv" in str(user.target) and not fake(buffer).is_complex():
             user.replace_input_with(buffer, emit(user, aten.alias.default, buffer))

@@ -10,7 +10,7 @@ from .._torch_private import is_exporting_to_onnx
 def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:
     if not is_exporting_to_onnx():
         return input.roll(tuple(shifts), tuple(dims or ()))
-    # ONNX exporters mistranslate aten::roll unless the shift is a constant within the dim.
+    # ONNX exporters need a constant shift within the dim. 2.14 and 2.16 fail on a symbolic one.
     result = input if dims else input.flatten()
     for shift, dim in zip(shifts, dims or [0], strict=True):
         size = result.shape[dim]
@@ -50,5 +50,5 @@ def _targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
 
 
 def _wrap(indices: Tensor, size: int) -> Tensor:
-    # The ONNX exporter cannot take a remainder by a symbolic int, only by a tensor.
+    # The ONNX exporter of torch 2.14 takes a remainder by a tensor, but not by a symbolic int.
     return indices % (indices.new_ones(()) * size)

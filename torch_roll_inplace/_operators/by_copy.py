@@ -15,8 +15,8 @@ from .rolls import LineRoll, Roll, UniformRoll
 def with_opaque_operator(input: Tensor, roll: Roll) -> None:
     """Compilers and dispatch modes mishandle custom ops that mutate, but not functional ones.
 
-    It must be opaque, because Inductor fuses `aten::roll` with the `copy_` and then overwrites
-    what it has still to read.
+    Torch 2.10 to 2.16 mutate the wrong part of an offset view. And it must be opaque: in 2.14 and
+    2.16, Inductor fuses `aten::roll` with the `copy_`, and overwrites what it has still to read.
     """
     roll = roll.fitted_to(input)
     no_kernel.warn_once(input.device)
@@ -54,7 +54,7 @@ def _assign(input: Tensor, values: Tensor) -> None:
     differentiable = (input.is_floating_point() or input.is_complex()) and input.itemsize > 1
     stays_functional = _torch_private.is_exporting() or is_functionalizing()
     if differentiable and stays_functional and input.dim() > 0:
-        # The functional form of copy_ has no derivative.
+        # The functional form of copy_ has no derivative, in torch 2.10 to 2.16.
         input.index_put_((torch.arange(input.shape[0], device=input.device),), values)
     else:
         input.copy_(values)
