@@ -20,12 +20,14 @@ constexpr int64_t kMinSharedBytes = 65536;
 // Edges are copied three times, which has to cost less than the lines that
 // shared cycles take from other caches: half with two workers, nearly all with
 // more, and none of a range that no cache holds.
-int64_t min_edges_in_range(int64_t range_bytes, int64_t workers) {
+int64_t max_edge_bytes(int64_t range_bytes, int64_t workers) {
   constexpr int64_t kMaxCachedBytes = int64_t{8} << 20;
+  constexpr int64_t kMaxCheapBytes = int64_t{256} << 10;
   if (range_bytes > kMaxCachedBytes) {
-    return 32;
+    return range_bytes / 32;
   }
-  return workers == 2 ? 4 : 2;
+  const int64_t half = range_bytes / 2;
+  return workers > 2 ? half : std::clamp(kMaxCheapBytes, half / 2, half);
 }
 
 } // namespace
@@ -58,7 +60,7 @@ Ranges::Ranges(const Plan& plan, Algorithm algorithm, int64_t workers)
   const int64_t mean_rows = slices_.size * rows_.size / workers;
   const bool can_share = algorithm == Algorithm::kAuto && is_dense &&
       edge > 0 && mean_rows >= kMinRows &&
-      edge <= mean_rows / min_edges_in_range(plan.bytes() / workers, workers);
+      edge * rows_.stride <= max_edge_bytes(plan.bytes() / workers, workers);
   const bool is_even = slices_.size % workers == 0;
   const bool has_few = slices_.size < kMinSlices * workers;
   const bool shares = can_share && !is_even &&
