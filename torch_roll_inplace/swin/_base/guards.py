@@ -27,7 +27,8 @@ from .state import OUR_ATTRIBUTES
 _IGNORED = MODULE_INTERNALS | OUR_ATTRIBUTES
 _LABELS = ("id2label", "label2id")  # long tables in transformers' configs, which no layer reads
 _CONSTANTS = (type(None), bool, int, float, str)
-_ATOMS = frozenset({*_CONSTANTS, FunctionType, property, torch.dtype, torch.device})
+_CODE = (FunctionType, classmethod, staticmethod, property)
+_ATOMS = frozenset({*_CONSTANTS, *_CODE, torch.dtype, torch.device})
 # What never changes, and then what changes no result.
 _INERT = (*_CONSTANTS, complex, bytes, range, enum.Enum, np.number, np.bool_, PurePath, re.Pattern)
 _INERT += (ModuleType, logging.Logger, type(threading.Lock()), type(threading.RLock()))  # type: ignore[assignment]
@@ -60,6 +61,7 @@ class Guards:
         self.unwatched: list[tuple[str, str]] = []  # paths and names
         self.obstacle: tuple[str, str] | None = None  # a path, and why it cannot even be checked
         self._classes: dict[type, Hashable] = {}
+        self._objects: dict[int, Hashable] = {}
         for path, module in self.modules.items():
             self._path, kind = path, vars(type(module)).get("_stock_class", type(module))
             self.states[path] = self._class(kind), self._settings(module)
@@ -76,13 +78,13 @@ class Guards:
             (name, None if tensor is None else self._tensor(tensor))
             for name, tensor in attributes[PARAMETERS].items()
         ]
-        for name, value in (*attributes.items(), *attributes[BUFFERS].items()):
-            if name not in _IGNORED:
-                try:
-                    settings.append((name, value if type(value) in _ATOMS else self._value(value)))
-                except _UnwatchableError:
-                    settings.append((name, type(value)))
-                    self.unwatched.append((self._path, name))
+        held = [(name, attributes[name]) for name in sorted(attributes.keys() - _IGNORED)]
+        for name, value in (*held, *attributes[BUFFERS].items()):
+            try:
+                settings.append((name, value if type(value) in _ATOMS else self._value(value)))
+            except _UnwatchableError:
+                settings.append((name, type(value)))
+                self.unwatched.append((self._path, name))
         return tuple(settings)
 
     def _tensor(self, tensor: Tensor) -> Hashable:
@@ -123,6 +125,8 @@ class Guards:
         kind: Any = type(value)
         if kind is tuple or kind is list:
             return self._items(value, level)
+        if isinstance(value, dict):
+            return self._items(value, level), self._items(value.values(), level)
         if isinstance(value, Tensor):
             return self._tensor(value), value_as_setting(value)
         if isinstance(value, nn.Module):
@@ -138,12 +142,12 @@ class Guards:
             return value
         if kind is np.ndarray and value.size <= _MOST_ITEMS:
             return value.shape, self._items(value.ravel().tolist(), level)
-        if isinstance(value, dict):
-            return self._items(value, level), self._items(value.values(), level)
         if isinstance(value, (tuple, list, set, frozenset, deque)):
             return self._items(value, level)
         if kind is SimpleNamespace or (kind.__new__ is object.__new__ and not _is_operator(kind)):
-            return self._class(kind), self._value(_fields_of(value), level)
+            if id(value) not in self._objects:  # a block and its layers often share a config
+                self._objects[id(value)] = self._class(kind), self._value(_fields_of(value), level)
+            return self._objects[id(value)]
         if callable(value):  # compiled code
             return kind, id(value)
         raise _UnwatchableError
@@ -180,7 +184,7 @@ def _is_operator(kind: type) -> bool:
 
 def _fields_of(value: Any) -> dict[str, Any]:
     fields = {n: v for n, v in getattr(value, "__dict__", {}).items() if n not in _LABELS}
-    for cls in type(value).__mro__ if hasattr(value, "__slots__") else ():
+    for cls in type(value).__mro__ if hasattr(type(value), "__slots__") else ():
         slots = (name for name, slot in vars(cls).items() if type(slot) is MemberDescriptorType)
         fields |= {name: getattr(value, name, None) for name in slots}
     return fields

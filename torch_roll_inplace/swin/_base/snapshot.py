@@ -13,6 +13,7 @@ from .reasons import CannotChunkError
 Value = TypeVar("Value")
 
 _HOOKS = MODULE_INTERNALS - {PARAMETERS, BUFFERS, CHILDREN}
+_LEAVES = frozenset({type(None), bool, int, float, str, tuple})  # only to save time
 _CONTAINERS = (nn.Module, dict, list, set, MethodType)
 
 
@@ -32,6 +33,8 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
         memo[id(value)] = copy
         (copy.extend if kind is list else copy.update)(_copy(v, memo, with_hooks) for v in value)
         return copy
+    if kind is dict and not value:
+        return {}
     if kind in (dict, OrderedDict):
         copy = items = memo[id(value)] = value.copy()
     elif isinstance(value, nn.Module):
@@ -43,8 +46,8 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
     else:
         return value
     for key in list(items) if with_hooks or copy is items else items.keys() - _HOOKS:
-        if isinstance(items[key], _CONTAINERS):
-            items[key] = _copy(items[key], memo, with_hooks)
+        if type(held := items[key]) not in _LEAVES and isinstance(held, _CONTAINERS):
+            items[key] = _copy(held, memo, with_hooks)
     return copy
 
 
@@ -69,11 +72,12 @@ def tensor_slots(value: Any) -> list[tuple[Any, Any]]:
         if type(container) not in (dict, OrderedDict, list) or id(container) in seen:
             continue
         seen.add(id(container))
-        for key, held in enumerate(container) if type(container) is list else container.items():
-            if container is not item and key in _HOOKS:
+        keys = range(len(container)) if type(container) is list else container
+        for key in keys if container is item else sorted(container.keys() - _HOOKS):
+            if type(held := container[key]) in _LEAVES:
                 continue
-            if isinstance(held, _CONTAINERS):
-                pending.append(held)
-            elif isinstance(held, Tensor):
+            if isinstance(held, Tensor):
                 slots.append((container, key))
+            elif isinstance(held, _CONTAINERS) and (type(held) is not dict or held):
+                pending.append(held)
     return slots

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._torch_private import running_checkpoints
+from ..._torch_private import may_be_in_checkpoint, running_checkpoints
 from .plan import Choice, Options, Request
 
 
@@ -38,7 +38,9 @@ class History:
         choice = now = request.choose(request.options)
         if not (now.is_detour or self._before or self._notes):
             return now
-        first_passes, recomputation = running_checkpoints()
+        first_passes, recomputation = (
+            running_checkpoints() if may_be_in_checkpoint() else ((), None)
+        )
         if recomputation is not None:
             choice, self._met_backward = self._repeat(request, now, *recomputation), True
         else:

@@ -57,7 +57,7 @@ class Request:
         self._readings = calls.readings_of(block, arguments, self.values)
         self.x: Tensor = self.values[Slot.TOKENS]
         self.options, self.guards = Options(block._chunk_size, block._recompute), Guards(block)
-        self.is_training = is_training(block)
+        self.is_training = any(module.training for module in self.guards.modules.values())
         self.needs_gradients = torch.is_grad_enabled() and any(
             tensor.requires_grad for tensor in (self.x, *self.guards.tensors)
         )
@@ -129,22 +129,11 @@ def is_small_inference(block: Any, x: Any) -> bool:
         return False
     if type(x) is not Tensor or x.dim() < 3 or not _is_small(x):
         return False
-    if torch.is_inference_mode_enabled():
-        return True
-    return not (_torch_private.may_be_in_checkpoint() or is_training(block))
+    return torch.is_inference_mode_enabled() or not _torch_private.may_be_in_checkpoint()
 
 
 def _is_small(x: Tensor) -> bool:
     return x.numel() <= smallest_chunk(x.device) * x.shape[-1]
-
-
-def is_training(block: nn.Module) -> bool:
-    modules = [block]
-    for module in modules:
-        if module.training:
-            return True
-        modules += [m for m in vars(module)[_torch_private.CHILDREN].values() if m is not None]
-    return False
 
 
 def check_surroundings(guards: Guards, trains: bool) -> None:

@@ -54,34 +54,19 @@ def swin_axes(
     return axes
 
 
-@dataclass(frozen=True)
 class Span:
     """The padded positions [start, stop) of an axis, which are whole windows."""
 
-    axis: Axis
-    start: int
-    stop: int
-
-    @property
-    def windows(self) -> int:
-        return (self.stop - self.start) // self.axis.window
-
-    @property
-    def tokens(self) -> slice:
-        return slice(self.axis.unpadded(self.start), self.axis.unpadded(self.stop))
-
-    @property
-    def paddings(self) -> list[tuple[int, int]]:
-        """Where in this span each run of padding starts, and how long it is."""
-        length = self.stop - self.start
+    def __init__(self, axis: Axis, start: int, stop: int) -> None:
+        self.axis, self.start, self.stop, length = axis, start, stop, stop - start
+        self.windows = length // axis.window
+        self.tokens = slice(axis.unpadded(start), axis.unpadded(stop))
+        # Where in this span each run of padding starts, and how long it is.
         count = length - (self.tokens.stop - self.tokens.start)
-        start, last = max(self.axis.padding_start - self.start, 0), max(-self.axis.padding_start, 0)
-        return [run for run in ((start, count - last), (length - last, last)) if run[1]]
-
-    @property
-    def wrap(self) -> int:
-        """Where the tokens that were rolled round the edge start, relative to this span."""
-        return self.axis.windows * self.axis.window - self.axis.shift - self.start
+        first, last = max(axis.padding_start - start, 0), max(-axis.padding_start, 0)
+        self.paddings = [run for run in ((first, count - last), (length - last, last)) if run[1]]
+        # Where the tokens that were rolled round the edge start.
+        self.wrap = axis.windows * axis.window - axis.shift - start
 
 
 @dataclass(frozen=True)
