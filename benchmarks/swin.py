@@ -134,7 +134,7 @@ def with_own_checkpointing(original: nn.Module) -> nn.Module:
     if hasattr(model, "set_grad_checkpointing"):
         model.set_grad_checkpointing(True)
     elif hasattr(model, "gradient_checkpointing_enable"):
-        model.gradient_checkpointing_enable({"use_reentrant": False})
+        getattr(model, "backbone", model).gradient_checkpointing_enable({"use_reentrant": False})
     for module in model.modules():
         if hasattr(module, "use_checkpoint"):
             module.use_checkpoint = True

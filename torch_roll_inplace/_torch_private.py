@@ -260,7 +260,8 @@ def thread_is_plain() -> bool:
     """Whether this thread is known to have no mode, transform, tracer or hook on its ops."""
     autocasts = any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")))
     has_mode = thread.keys.value & NOT_ALWAYS_ON or torch.overrides.has_torch_function((_EMPTY,))
-    return not (has_mode or autocasts or may_be_in_checkpoint() or forward_ad_may_be_active())
+    in_function = may_be_in_checkpoint() and not torch.is_inference_mode_enabled()
+    return not (has_mode or autocasts or in_function or forward_ad_may_be_active())
 
 
 def ordinary_keys(device_type: str) -> dict[int, bool]:

@@ -39,14 +39,14 @@ def isolated(check: Callable[[], Result], device: torch.device) -> Result:
     if device.type not in ("cpu", "meta"):
         torch.accelerator.synchronize(device)  # that thread has another stream
     pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
+    is_plain = sys.getprofile() is None and _torch_private.thread_is_plain()
     try:
-        with torch.inference_mode(False), torch.no_grad():
-            is_plain = sys.getprofile() is None and _torch_private.thread_is_plain()
-            with contextlib.suppress(RuntimeError):
-                if not (is_importing and is_plain):
-                    thread = pool.submit(threading.get_ident).result()
-                    future = pool.submit(torch.no_grad()(check))
-            if future is None and is_plain:
+        with contextlib.suppress(RuntimeError):
+            if not (is_importing and is_plain):
+                thread = pool.submit(threading.get_ident).result()
+                future = pool.submit(torch.no_grad()(check))
+        if future is None and is_plain:
+            with torch.inference_mode(False), torch.no_grad():
                 return check()
         while future and is_importing and wait([future], 0.1).not_done:
             frame = sys._current_frames()[thread]
