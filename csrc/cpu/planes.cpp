@@ -28,6 +28,10 @@ int64_t registers_for(int64_t bytes) {
   return (bytes + kRegister - 1) / kRegister;
 }
 
+uint64_t first_bytes(int64_t count) {
+  return count < kRegister ? (uint64_t{1} << count) - 1 : ~uint64_t{0};
+}
+
 // A single rolled dim is a plane of one row.
 struct Planes {
   char* first;
@@ -91,8 +95,7 @@ class Permutation {
 
   ROLL_AVX512_INLINE explicit Permutation(const Sources& sources)
       : last_(kCount == 1 ? 0 : sources.bytes - kRegister),
-        mask_(
-            ~uint64_t{0} >> (kRegister - std::min(sources.bytes, kRegister))) {
+        mask_(first_bytes(sources.bytes)) {
     constexpr int64_t kLast = (kCount - 1) * kRegister;
     for (int r = 0; r < kCount; ++r) {
       std::array<uint8_t, kRegister> places{};
@@ -216,7 +219,7 @@ ROLL_AVX512_INLINE void save(char* to, const char* from, int64_t bytes) {
     _mm512_storeu_si512(to + i, _mm512_loadu_si512(from + i));
   }
   if (i < bytes) {
-    const uint64_t mask = ~uint64_t{0} >> (kRegister - (bytes - i));
+    const uint64_t mask = first_bytes(bytes - i);
     _mm512_storeu_si512(to + i, _mm512_maskz_loadu_epi8(mask, from + i));
   }
 }

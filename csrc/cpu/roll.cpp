@@ -83,9 +83,10 @@ void roll(
     } else if (algorithm == Algorithm::kReversal) {
       roll_by_reversal(data, plan, team);
     } else {
-      // Workers that share a cycle trade cache lines, so it takes more to pay.
-      roll_in_one_pass(
-          data, plan, team.enough_for(plan.bytes() / 2), scratch.get());
+      // Without a batch, workers trade more lines, so it takes more to pay.
+      const bool has_batch = plan.dims[0].shift == 0;
+      const Workers fewer = team.enough_for(plan.bytes() / 2);
+      roll_in_one_pass(data, plan, has_batch ? team : fewer, scratch.get());
     }
   }
 }

@@ -72,7 +72,7 @@ def tensor_slots(value: Any) -> list[tuple[Any, Any]]:
         if type(container) not in (dict, OrderedDict, list) or id(container) in seen:
             continue
         seen.add(id(container))
-        keys = range(len(container)) if type(container) is list else container
+        keys: Any = range(len(container)) if type(container) is list else container
         for key in keys if container is item else sorted(container.keys() - _HOOKS):
             if type(held := container[key]) in _LEAVES:
                 continue
