@@ -175,6 +175,24 @@ def test_attention_maps(name):
     torch.testing.assert_close(maps, stock(x, output_attentions=True).attentions)
 
 
+@pytest.mark.parametrize("name", ["swinv2_cr", "HAT", "DAT", "Uformer", "SCUNet", "GRL"])
+def test_well_known_blocks_that_are_refused(name):
+    small = {"embed_dim": 12, "depths": [2], "num_heads": [2]}
+    options = {
+        "HAT": small,
+        "DAT": {"embed_dim": 12, "depth": [2], "num_heads": [2]},
+        "Uformer": {"embed_dim": 16},
+        "SCUNet": {"config": [2] * 7},
+        "GRL": {"embed_dim": 12, "depths": [2], "num_heads_window": [2], "num_heads_stripe": [2]},
+    }
+    if name == "swinv2_cr":
+        model = library("timm").create_model("swinv2_cr_tiny_224", **small)
+    else:
+        model = getattr(library(f"spandrel.architectures.{name}"), name)(**options[name])
+    with pytest.raises(ValueError, match="no block that can be converted"):
+        swin.convert_(model)
+
+
 def test_meta_tensor_keeps_the_saving_and_its_metadata():
     meta_tensor = library("monai.data").MetaTensor
     stock, x = build("SwinUNETR 2-D")
