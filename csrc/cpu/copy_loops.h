@@ -4,6 +4,7 @@
 
 #include <array>
 #include <cstdint>
+#include <functional>
 
 #include "cpu/chunk.h"
 #include "cpu/loops.h"
@@ -107,7 +108,7 @@ ROLL_INLINE void copy_rolled(
 // Every byte of a rolled row comes from `shift` bytes back or, if it wrapped,
 // from one row further on, whichever row it is in. So a run of rows is a blend
 // of two plain streams, however short the rows are.
-template <int64_t kVector, int64_t kBytes = WrapMask::kBlock>
+template <int64_t kVector, bool kBackward, int64_t kBytes = WrapMask::kBlock>
 ROLL_INLINE void blend_block(
     char* to,
     const char* kept,
@@ -123,38 +124,74 @@ ROLL_INLINE void blend_block(
     result.store(to);
   } else {
     constexpr int64_t kHalf = kBytes / 2;
-    blend_block<kVector, kHalf>(to, kept, row, mask, ahead);
-    blend_block<kVector, kHalf>(
-        to + kHalf, kept + kHalf, row, mask + kHalf, ahead);
+    constexpr int64_t kFirst = kBackward ? kHalf : 0;
+    constexpr int64_t kSecond = kHalf - kFirst;
+    blend_block<kVector, kBackward, kHalf>(
+        to + kFirst, kept + kFirst, row, mask + kFirst, ahead);
+    blend_block<kVector, kBackward, kHalf>(
+        to + kSecond, kept + kSecond, row, mask + kSecond, ahead);
   }
+}
+
+// Blends all but one row's worth, for which both streams are in bounds. Stores
+// are aligned, but for a block at each end, which is read first.
+template <int64_t kVector, bool kBackward>
+ROLL_INLINE void blend_rows(const RowPairs& rows, const WrapMask& mask) {
+  constexpr int64_t kBlock = WrapMask::kBlock;
+  const int64_t row = mask.row;
+  const int64_t shift = mask.shift;
+  const int64_t ahead = rows.ahead;
+  const char* wrapped = mask.wrapped.data();
+  char* to = rows.to + shift;
+  const char* from = rows.from;
+  const int64_t last = (rows.count - 1) * row - kBlock;
+  alignas(kCacheLine) std::array<char, 2 * kBlock> ends;
+  blend_block<kVector, false>(ends.data(), from, row, wrapped + shift, 0);
+  blend_block<kVector, false>(
+      ends.data() + kBlock,
+      from + last,
+      row,
+      wrapped + (shift + last) % row,
+      0);
+
+  const auto start =
+      static_cast<int64_t>(-reinterpret_cast<uintptr_t>(to) % kVector);
+  const int64_t blocks = (last + kBlock - start) / kBlock;
+  int64_t i = start + (kBackward && blocks > 0 ? (blocks - 1) * kBlock : 0);
+  int64_t phase = (shift + i) % row;
+  const int64_t phase_step = kBackward ? row - kBlock % row : kBlock % row;
+  for (int64_t n = 0; n < blocks; ++n, i += kBackward ? -kBlock : kBlock) {
+    blend_block<kVector, kBackward>(
+        to + i, from + i, row, wrapped + phase, ahead);
+    phase += phase_step;
+    phase -= phase >= row ? row : 0;
+  }
+  prefetch(to, ahead);
+  prefetch(to + last + kCacheLine, ahead);
+  copy_block<kVector, kVector>(to, ends.data());
+  copy_block<kVector, kBlock>(to + last, ends.data() + kBlock);
 }
 
 template <int64_t kVector>
 ROLL_INLINE void copy_packed(const RowPairs& rows, const WrapMask& mask) {
   const int64_t row = mask.row;
   const int64_t shift = mask.shift;
-  // The bytes for which both streams are in bounds: all but one row's worth.
   const int64_t blended = (rows.count - 1) * row;
   if (blended < WrapMask::kBlock) {
     copy_rolled<kVector>(rows, row, shift);
     return;
   }
-  char* to = rows.to + shift;
-  char* from = rows.from;
-  const int64_t ahead = rows.ahead;
-  const char* wrapped = mask.wrapped.data();
-  const int64_t last = blended - WrapMask::kBlock;
-  const int64_t phase_step = WrapMask::kBlock % row;
-  int64_t phase = shift;
-  for (int64_t i = 0; i < last; i += WrapMask::kBlock) {
-    blend_block<kVector>(to + i, from + i, row, wrapped + phase, ahead);
-    phase += phase_step;
-    phase -= phase >= row ? row : 0;
+  const bool backward = std::less<>()(rows.from, rows.to) &&
+      std::less_equal<>()(rows.to, rows.from + blended);
+  const RowPairs head{rows.to, rows.from + row - shift};
+  const RowPairs tail{rows.to + shift + blended, rows.from + blended};
+  copy_rows<kVector>(backward ? tail : head, backward ? row - shift : shift);
+  if (backward) {
+    blend_rows<kVector, true>(rows, mask);
+  } else {
+    blend_rows<kVector, false>(rows, mask);
   }
-  phase = (shift + last) % row;
-  blend_block<kVector>(to + last, from + last, row, wrapped + phase, ahead);
-  copy_rows<kVector>({rows.to, from + row - shift}, shift);
-  copy_rows<kVector>({to + blended, from + blended}, row - shift);
+  copy_rows<kVector>(backward ? head : tail, backward ? shift : row - shift);
 }
 
 // A window into this is the mask of a row's first bytes, for any number of

@@ -48,7 +48,8 @@ struct Loops {
   const char* name;
   // Copies each row, rolling it by `shift` bytes.
   void (*copy)(const RowPairs& rows, int64_t bytes, int64_t shift);
-  // The same for rows that lie end to end, as one long run.
+  // The same for rows that lie end to end, as one long run. If that has a block
+  // more than a row, `to` and `from` may be rows of one run, which then slides.
   void (*copy_packed)(const RowPairs& rows, const WrapMask& mask);
   // Copies each row of at most kMaxBlendedRow bytes, rolling it by a shift of
   // its own. A row's length before and after each `from` row must be readable.

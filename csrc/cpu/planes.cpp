@@ -1,320 +1,119 @@
+// Planes are taken in *runs* that fit in the L1 cache, so that each call of a
+// loop serves many of them.
 #include "cpu/planes.h"
 
 #include <algorithm>
-#include <array>
-#include <cstdlib>
+#include <cstring>
 #include <numeric>
-#include <utility>
 
 #include "core/index.h"
 #include "cpu/chunk.h"
 #include "cpu/loops.h"
-
-#ifdef ROLL_X86
-#include <immintrin.h>
+#include "cpu/reversal.h"
+#include "cpu/workers.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
 
-constexpr int64_t kRegister = 64;
-constexpr int64_t kMaxUnitBytes = 4 * kRegister;
 constexpr int64_t kMaxPlaneBytes = 32768;
-// Fewer planes, or bytes, do not pay for the tables.
+constexpr int64_t kRunBytes = 16384;
+// Fewer planes, or less than a run, do not pay for the masks and tables.
 constexpr int64_t kMinPlanes = 4;
-constexpr int64_t kMinBytes = 16384;
-constexpr int64_t kRunBytes = 4096;
+constexpr int64_t kPrefetchBytes = 2048;
+static_assert(Planes::kMaxRowBytes <= WrapMask::kMaxRow);
 
-int64_t registers_for(int64_t bytes) {
-  return (bytes + kRegister - 1) / kRegister;
-}
-
-uint64_t first_bytes(int64_t count) {
-  return count < kRegister ? (uint64_t{1} << count) - 1 : ~uint64_t{0};
-}
-
-// A single rolled dim is a plane of one row.
-struct Planes {
-  char* first;
-  int64_t count;
-  Dim rows{1, 0, 0};
-  Dim row; // in bytes
-  int64_t lane; // whose bytes a reversal keeps in order
-  int64_t bytes; // of each
-
-  Planes(char* data, const Plan& plan)
-      : first(data + plan.offset),
-        count(plan.dims[0].size),
-        row{plan.dims.back().size * plan.width,
-            1,
-            plan.dims.back().shift * plan.width},
-        lane(std::gcd<int64_t>(plan.width, 8)),
-        bytes(plan.dims[0].stride) {
-    rows = plan.dims.size() == 3 ? plan.dims[1] : rows;
-  }
-
-  // Where in its row a byte comes from: in a roll, and in a reversal's stage.
-  int64_t rolled(int64_t byte) const {
-    return floor_mod(byte - row.shift, row.size);
-  }
-  int64_t mirrored(int64_t byte, int64_t cut) const {
-    return mirror(byte / lane, cut / lane, row.size / lane) * lane +
-        byte % lane;
-  }
-};
-
-// Says where each byte of a *unit* of whole rows comes from.
-struct Sources {
-  int64_t bytes = 0;
-  std::array<uint8_t, kMaxUnitBytes> of{};
-
-  // Adds a row, from the row that starts at `source` in the unit.
-  void append(const Sources& row, int64_t source) {
-    for (int64_t i = 0; i < row.bytes; ++i) {
-      of[bytes++] = static_cast<uint8_t>(source + row.of[i]);
-    }
-  }
-};
-
-template <typename Source>
-Sources row_of(const Planes& planes, const Source& source) {
-  Sources row{planes.row.size};
-  for (int64_t i = 0; i < row.bytes; ++i) {
-    row.of[i] = static_cast<uint8_t>(source(i));
-  }
-  return row;
-}
-
-// A unit in `kCount` registers. The last overlaps the one before it, since a
-// masked store would hold up the loads of its neighbours. One alone has a mask.
-template <int kCount>
-class Permutation {
- public:
-  struct Unit {
-    __m512i parts[kCount]; // NOLINT(modernize-avoid-c-arrays)
-  };
-
-  ROLL_AVX512_INLINE explicit Permutation(const Sources& sources)
-      : last_(kCount == 1 ? 0 : sources.bytes - kRegister),
-        mask_(first_bytes(sources.bytes)) {
-    constexpr int64_t kLast = (kCount - 1) * kRegister;
-    for (int r = 0; r < kCount; ++r) {
-      std::array<uint8_t, kRegister> places{};
-      for (int64_t i = 0; i < kRegister; ++i) {
-        const int64_t source = sources.of[offset(r) + i];
-        places[i] = source < kLast ? source : source - last_ + kLast;
-      }
-      places_.parts[r] = _mm512_loadu_si512(places.data());
-    }
-  }
-
-  ROLL_AVX512_INLINE Unit load(const char* from) const {
-    Unit unit;
-    ROLL_UNROLL_BY(4)
-    for (int r = 0; r < kCount; ++r) {
-      unit.parts[r] = kCount == 1 ? _mm512_maskz_loadu_epi8(mask_, from)
-                                  : _mm512_loadu_si512(from + offset(r));
-    }
-    return unit;
-  }
-
-  ROLL_AVX512_INLINE Unit operator()(const Unit& unit) const {
-    const __m512i* in = unit.parts;
-    Unit result;
-    ROLL_UNROLL_BY(4)
-    for (int r = 0; r < kCount; ++r) {
-      const __m512i places = places_.parts[r];
-      result.parts[r] =
-          _mm512_permutex2var_epi8(in[0], places, in[kCount > 1 ? 1 : 0]);
-      if constexpr (kCount > 2) {
-        result.parts[r] = _mm512_mask_blend_epi8(
-            _mm512_movepi8_mask(places),
-            result.parts[r],
-            _mm512_permutex2var_epi8(in[2], places, in[kCount - 1]));
-      }
-    }
-    return result;
-  }
-
-  ROLL_INLINE void fetch(const char* unit, int64_t ahead) const {
-    ROLL_UNROLL_BY(4)
-    for (int r = 0; r < kCount; ++r) {
-      prefetch(unit, ahead + r * kRegister);
-    }
-  }
-
-  ROLL_AVX512_INLINE void store(char* to, const Unit& unit) const {
-    ROLL_UNROLL_BY(4)
-    for (int r = 0; r < kCount; ++r) {
-      if constexpr (kCount == 1) {
-        _mm512_mask_storeu_epi8(to, mask_, unit.parts[r]);
-      } else {
-        _mm512_storeu_si512(to + offset(r), unit.parts[r]);
-      }
-    }
-  }
-
- private:
-  ROLL_INLINE int64_t offset(int r) const {
-    return r == kCount - 1 ? last_ : r * kRegister;
-  }
-
-  int64_t last_;
-  uint64_t mask_;
-  Unit places_;
-};
-
-// Planes that fit in registers are rolled there, or make both stages there.
-template <int kCount>
-ROLL_TARGET_AVX512 void permute_units(
-    char* unit,
-    int64_t count,
-    const std::array<Sources, 2>& stages) {
-  const int64_t bytes = stages[0].bytes;
-  const bool has_second = stages[1].bytes > 0;
-  const Permutation<kCount> first(stages[0]);
-  const Permutation<kCount> second(stages[has_second ? 1 : 0]);
-  for (int64_t i = 0; i < count; ++i, unit += bytes) {
-    const auto permuted = first(first.load(unit));
-    first.store(unit, has_second ? second(permuted) : permuted);
-    first.fetch(unit, kRunBytes);
-  }
-  leave_avx2();
-}
-
-void roll_in_registers(const Planes& planes, Algorithm algorithm) {
-  const Dim rows = planes.rows;
-  const auto roll = [&](char* first, int64_t units, int64_t planes_in_unit) {
-    std::array<Sources, 2> stages;
-    for (int stage = 0; stage < (algorithm == Algorithm::kAuto ? 1 : 2);
-         ++stage) {
-      const bool rolls = algorithm == Algorithm::kAuto;
-      const Sources row = row_of(planes, [&](int64_t byte) {
-        return rolls ? planes.rolled(byte)
-                     : planes.mirrored(byte, stage * planes.row.shift);
-      });
-      for (int64_t i = 0; i < planes_in_unit * rows.size; ++i) {
-        const int64_t own = i % rows.size;
-        const int64_t source = rolls
-            ? floor_mod(own - rows.shift, rows.size)
-            : mirror(own, stage * rows.shift, rows.size);
-        stages[stage].append(row, (i - own + source) * row.bytes);
-      }
-    }
-    constexpr std::array kKernels = {
-        permute_units<1>, permute_units<2>, permute_units<3>, permute_units<4>};
-    kKernels[registers_for(stages[0].bytes) - 1](first, units, stages);
-  };
-  const int64_t together = kMaxUnitBytes / planes.bytes;
-  const int64_t left = planes.count % together;
-  roll(planes.first, planes.count / together, together);
-  if (left > 0) {
-    roll(planes.first + (planes.count - left) * planes.bytes, 1, left);
-  }
-}
-
-// It may write up to a register's worth more.
-ROLL_AVX512_INLINE void save(char* to, const char* from, int64_t bytes) {
-  int64_t i = 0;
-  for (; i + kRegister < bytes; i += kRegister) {
-    _mm512_storeu_si512(to + i, _mm512_loadu_si512(from + i));
-  }
-  if (i < bytes) {
-    const uint64_t mask = first_bytes(bytes - i);
-    _mm512_storeu_si512(to + i, _mm512_maskz_loadu_epi8(mask, from + i));
-  }
-}
-
-// Saves the sources of the rows at one edge of a plane, slides the other rows
-// toward the other edge, and fills the first. All are rolled on the way.
-template <int kCount>
-ROLL_TARGET_AVX512 void slide_rows(const Planes& planes, char* saved) {
-  const Sources row =
-      row_of(planes, [&](int64_t byte) { return planes.rolled(byte); });
-  Sources rows;
-  while (rows.bytes + row.bytes <= kCount * kRegister) {
-    rows.append(row, rows.bytes);
-  }
-  const Permutation<kCount> permute(rows);
-  const int64_t unit = rows.bytes;
+// A run slides as if it were one tall plane, and its rows are rolled on the
+// way. That leaves the *edge* that should have wrapped round in the next plane:
+//
+//   rows by 1      a b c | d e f | g h i
+//   slid           . a b | c d e | f g h      i is saved
+//   edges back     c a b | f d e | i g h
+void slide_runs(const Planes& planes, char* saved) {
+  const Loops& chosen = loops();
+  const int64_t row = planes.row.size;
   const int64_t bytes = planes.bytes;
-  const int64_t wrapped = planes.rows.shift * row.bytes;
-  const bool slides_up = 2 * wrapped <= bytes;
-  const int64_t distance = slides_up ? wrapped : wrapped - bytes;
-  const int64_t units = (bytes - std::max(std::abs(distance), unit)) / unit;
-  const int64_t edge = bytes - units * unit;
-  const int64_t edge_start = slides_up ? 0 : bytes - edge;
-  const int64_t source = floor_mod(edge_start - wrapped, bytes);
-  const int64_t before_wrap = std::min(edge, bytes - source);
-  const int64_t first_unit = slides_up ? bytes - unit : 0;
-  const int64_t step = slides_up ? -unit : unit;
-  const int64_t ahead = (kRunBytes / bytes + 2) * bytes;
-
-  // Edges are saved a plane early: a load of two fresh stores waits for both.
-  char* early = saved + (edge / kRegister + 2) * kRegister;
-  char* const end = planes.first + planes.count * bytes;
-  save(saved, planes.first + source, before_wrap);
-  save(saved + before_wrap, planes.first, edge - before_wrap);
-  for (char* plane = planes.first; plane != end; std::swap(saved, early)) {
-    char* const next = plane + bytes;
-    if (next != end) {
-      save(early, next + source, before_wrap);
-      save(early + before_wrap, next, edge - before_wrap);
+  WrapMask mask;
+  mask.set(row, planes.row.shift);
+  const int64_t wrapped = planes.rows.shift * row;
+  const bool up = 2 * wrapped < bytes;
+  const int64_t edge = up ? wrapped : bytes - wrapped;
+  const int64_t step = up ? bytes : -bytes;
+  const int64_t ahead = up ? -kPrefetchBytes : kPrefetchBytes;
+  // Runs follow each other as their rows do, which makes one stream.
+  const int64_t runs = std::min(planes.count * bytes / kRunBytes, planes.count);
+  for (int64_t i = 0; i < runs; ++i) {
+    const Share run{up ? runs - 1 - i : i, runs};
+    const int64_t count = run.end(planes.count) - run.begin(planes.count);
+    char* low = planes.first + run.begin(planes.count) * bytes;
+    const int64_t slid = count * bytes - edge;
+    char* to = up ? low + edge : low;
+    char* from = up ? low : low + edge;
+    char* gap = up ? low : low + slid;
+    chosen.copy_packed(
+        {saved, up ? low + slid : low, edge / row, row, row}, mask);
+    chosen.copy_packed({to, from, slid / row, row, row, ahead}, mask);
+    if (count > 1) {
+      chosen.copy({gap, gap + step, count - 1, step, step}, edge, 0);
     }
-    // Prefetches go upward, whichever way the rows do.
-    const char* fetched = plane;
-    for (int64_t i = 0, to = first_unit; i < units; ++i, to += step) {
-      permute.store(plane + to, permute(permute.load(plane + to - distance)));
-      permute.fetch(std::exchange(fetched, fetched + unit), ahead);
-    }
-    for (int64_t done = 0; done < edge; done += unit) {
-      const int64_t i = std::min(done, edge - unit);
-      permute.store(plane + edge_start + i, permute(permute.load(saved + i)));
-      permute.fetch(fetched + i, ahead);
-    }
-    plane = next;
+    std::memcpy(gap + (count - 1) * step, saved, edge);
   }
-  leave_avx2();
 }
 
-// The first stage reverses a plane as one run of lanes. The second swaps each
-// row with its mirror image, and reverses its two blocks on the way.
-template <int kCount>
-ROLL_TARGET_AVX512 void reverse_by_rows(const Planes& planes) {
-  const Permutation<kCount> permute(row_of(planes, [&](int64_t byte) {
-    return planes.mirrored(byte, planes.row.shift);
-  }));
+// The first stage reverses a plane as one run of lanes. The second swaps the
+// two blocks of each row with those of its mirror image.
+void reverse_runs(const Planes& planes) {
   const int64_t bytes = planes.bytes;
-  const int64_t half = bytes / planes.lane / 2 * planes.lane;
-  const int64_t run = std::max<int64_t>(2 * kRunBytes / bytes, 1);
+  const int64_t lane = planes.lane;
   const Dim rows = planes.rows;
+  const int64_t cut = planes.row.shift;
+  const int64_t run = kRunBytes / bytes;
   for (int64_t done = 0; done < planes.count; done += run) {
     char* first = planes.first + done * bytes;
     const int64_t count = std::min(run, planes.count - done);
-    loops().swap_reversed(
-        {first, first + bytes - half, count, bytes, bytes}, half, planes.lane);
-    for (int64_t i = 0, j = rows.shift; i < rows.size; ++i) {
-      j = (j == 0 ? rows.size : j) - 1;
-      char* a = first + i * rows.stride;
-      char* b = first + j * rows.stride;
-      for (int64_t n = i <= j ? count : 0; n > 0; --n, a += bytes, b += bytes) {
-        const auto from_a = permute(permute.load(a));
-        const auto from_b = permute(permute.load(b));
-        permute.store(a, from_b);
-        permute.store(b, from_a);
-        permute.fetch(a, run * bytes);
-        permute.fetch(b, run * bytes);
+    const auto swap = [&, loop = loops().swap_reversed](
+                          int64_t a, int64_t b, int64_t size) {
+      const int64_t swapped = a == b ? size / lane / 2 * lane : size;
+      if (swapped > 0) {
+        loop(
+            {first + a, first + b + size - swapped, count, bytes, bytes},
+            swapped,
+            lane);
+      }
+    };
+    swap(0, 0, bytes);
+    for (int64_t i = 0, fetched = 0; i < rows.size; ++i) {
+      for (; fetched < (i + 1) * count * rows.stride; fetched += kCacheLine) {
+        prefetch(first + fetched, count * bytes);
+      }
+      if (const int64_t j = mirror(i, rows.shift, rows.size); i <= j) {
+        swap(i * rows.stride, j * rows.stride, cut);
+        swap(i * rows.stride + cut, j * rows.stride + cut, rows.stride - cut);
       }
     }
   }
-  leave_avx2();
 }
 
 } // namespace
 
+Planes::Planes(char* data, const Plan& plan)
+    : first(data + plan.offset),
+      count(plan.dims[0].size),
+      row{plan.dims.back().size * plan.width,
+          1,
+          plan.dims.back().shift * plan.width},
+      lane(std::gcd<int64_t>(plan.width, 8)),
+      bytes(plan.dims[0].stride) {
+  rows = plan.dims.size() == 3 ? plan.dims[1] : rows;
+}
+
 bool is_batch_of_planes(const Plan& plan) {
   const Dims& dims = plan.dims;
-  if (!loops().has_avx512 || dims.size() < 2 || dims.size() > 3 ||
-      dims[0].shift != 0 || dims[0].size < kMinPlanes) {
+  if (dims.size() < 2 || dims.size() > 3 || dims[0].shift != 0 ||
+      dims[0].size < kMinPlanes) {
+    return false;
+  }
+  // Without AVX-512, the other kernels do as well with one row, or a few bytes.
+  if (!loops().has_avx512 && (dims.size() == 2 || dims[0].stride <= 32)) {
     return false;
   }
   int64_t bytes = plan.width;
@@ -323,10 +122,8 @@ bool is_batch_of_planes(const Plan& plan) {
       return false;
     }
   }
-  const bool has_short_rows = dims.size() == 3 &&
-      dims[1].stride <= kMaxUnitBytes && dims[0].stride <= kMaxPlaneBytes;
-  return bytes >= kMinBytes &&
-      (has_short_rows || dims[0].stride <= kMaxUnitBytes);
+  return bytes >= kRunBytes && dims[0].stride <= kMaxPlaneBytes &&
+      dims[dims.size() - 2].stride <= Planes::kMaxRowBytes;
 }
 
 void roll_planes(
@@ -335,39 +132,19 @@ void roll_planes(
     Algorithm algorithm,
     char* scratch) {
   const Planes planes(data, plan);
-  const int64_t row = planes.row.size;
-  if (planes.bytes <= kMaxUnitBytes) {
-    roll_in_registers(planes, algorithm);
-  } else if (algorithm == Algorithm::kReversal) {
-    constexpr std::array kKernels = {
-        reverse_by_rows<1>,
-        reverse_by_rows<2>,
-        reverse_by_rows<3>,
-        reverse_by_rows<4>};
-    kKernels[registers_for(row) - 1](planes);
-  } else if (row > 3 * kRegister || kMaxUnitBytes / row == 3) {
-    // A row of just over one register would leave two half empty.
-    slide_rows<4>(planes, scratch);
-  } else if (row > 2 * kRegister) {
-    slide_rows<3>(planes, scratch);
-  } else {
-    slide_rows<2>(planes, scratch);
+#ifdef ROLL_X86
+  if (loops().has_avx512) {
+    roll_with_avx512(planes, algorithm, scratch);
+    return;
+  }
+#endif
+  if (algorithm == Algorithm::kAuto) {
+    slide_runs(planes, scratch);
+  } else if (planes.rows.size <= 8 * (kRunBytes / planes.bytes)) {
+    reverse_runs(planes);
+  } else { // a plane has many more rows to loop over than a run has planes
+    roll_by_reversal(data, plan, {});
   }
 }
 
 } // namespace torch_roll_inplace::cpu
-#else
-namespace torch_roll_inplace::cpu {
-
-bool is_batch_of_planes(const Plan& /*plan*/) {
-  return false;
-}
-
-void roll_planes(
-    char* /*data*/,
-    const Plan& /*plan*/,
-    Algorithm /*algorithm*/,
-    char* /*scratch*/) {}
-
-} // namespace torch_roll_inplace::cpu
-#endif

@@ -107,6 +107,7 @@ shuffle_rows(char* data, int64_t rows, const RowShuffle& shuffle) {
   }
   const Bytes sources(shuffle.sources.data());
   Bytes next(data);
+  ROLL_UNROLL_BY(4)
   for (int64_t i = 0; i < steps; ++i, data += step) {
     Bytes shuffled = next;
     shuffled.shuffle(sources);

@@ -127,7 +127,15 @@ struct Vector {
   }
   // Takes the bytes of `other` wherever those of `mask` are all ones.
   ROLL_INLINE void blend(const Vector& other, const Vector& mask) {
-    bits ^= (bits ^ other.bits) & mask.bits;
+    if constexpr (kBytes == 32) { // AVX2 has one instruction for it
+      using Bytes [[gnu::vector_size(kBytes)]] = int8_t;
+      bits = reinterpret_cast<Lanes<4> >(
+          reinterpret_cast<Bytes>(mask.bits) < 0
+              ? reinterpret_cast<Bytes>(other.bits)
+              : reinterpret_cast<Bytes>(bits));
+    } else {
+      bits ^= (bits ^ other.bits) & mask.bits;
+    }
   }
   template <int64_t kLane>
   ROLL_INLINE void reverse_lanes() {

@@ -324,7 +324,10 @@ void test_planes(Random& random) {
   const int64_t columns = random.between(1, random.pick({9, 32, 260 / width}));
   const View view = dense_view(
       width,
-      {{random.between(4, 9) + 20000 / (width * rows * columns), 0, 0},
+      {{random.between(4, 9) +
+            random.pick({20000, 100000}) / (width * rows * columns),
+        0,
+        0},
        {rows, 0, random_shift(random, rows)},
        {columns, 0, random_shift(random, columns)}});
   Memory memory(random, view, random.between(0, 9));

@@ -38,6 +38,13 @@ def test_with_the_intrinsics_that_msvc_gets(tmp_path):
     assert "passed with portable loops" in portable.stdout
 
 
+def test_with_simulated_avx512(tmp_path):
+    need(platform.machine() == "x86_64", "x86-64")
+    header = ["-include", ROOT / "tests/native/simulated_avx512.h"]
+    program = compile_native(tmp_path, SOURCES, "-O1", "-fsanitize=address", *header)
+    assert "passed with avx512 loops" in run(program, 400).stdout
+
+
 def test_on_aarch64(tmp_path):
     compiler, qemu = need_tool("aarch64-linux-gnu-g++"), need_tool("qemu-aarch64")
     program = compile_native(tmp_path, SOURCES, "-O1", "-static", compiler=compiler)
