@@ -17,9 +17,9 @@ constexpr int64_t kMinRows = 4;
 // A smaller slice is not worth a second meeting of the workers.
 constexpr int64_t kMinSharedBytes = 65536;
 
-// Edges are copied three times, which has to cost less than the lines that
-// shared cycles take from other caches: half with two workers, nearly all with
-// more, and none of a range that no cache holds.
+// Edges are copied up to three times, which has to cost less than the lines
+// that shared cycles take from other caches: half with two workers, nearly all
+// with more, and none of a range that no cache holds.
 int64_t max_edge_bytes(int64_t range_bytes, int64_t workers) {
   constexpr int64_t kMaxCachedBytes = int64_t{8} << 20;
   constexpr int64_t kMaxCheapBytes = int64_t{256} << 10;
@@ -127,6 +127,26 @@ Plan Ranges::plan_of(const Part& part) const {
   return make_plan(part.offset, row_width_, dims);
 }
 
+// Moves columns [start, start + width) of each edge-sized floor of a flat part
+// to the next floor, and returns the floor that is left free.
+char* Ranges::slide(char* data, const Part& part, int64_t start, int64_t width)
+    const {
+  const int64_t edge = edge_rows_;
+  const int64_t kept = part.rows - edge;
+  const bool up = edge == rows_.shift;
+  char* first = data + part.offset;
+  if (width == edge) {
+    std::memmove(up ? first + edge : first, up ? first : first + edge, kept);
+  } else {
+    const int64_t step = up ? -edge : edge;
+    char* to = data + part.edge + start;
+    for (int64_t floor = 0; floor < kept / edge; ++floor, to += step) {
+      std::memcpy(to, to + step, width);
+    }
+  }
+  return up ? first : first + kept;
+}
+
 void Ranges::roll(
     char* data,
     const Workers& workers,
@@ -136,6 +156,10 @@ void Ranges::roll(
   const int64_t parts = slices_.size > 1 ? 2 : 1;
   const int64_t strip = scratch_bytes / parts / kCacheLine * kCacheLine;
   const int64_t edge = edge_bytes();
+  // Then a strip can go straight to its place, and the part needs no roll.
+  const auto slides = [&](const Part& part) {
+    return inner_.empty() && (edge <= strip || part.rows % edge == 0);
+  };
   for (int64_t start = 0; start < edge + strip; start += strip) {
     workers.run([&](Share worker) {
       const Range range = range_of(worker.part);
@@ -148,8 +172,10 @@ void Ranges::roll(
         }
         if (start > 0) {
           const int64_t last = start - strip;
-          std::memcpy(
-              data + part.edge + last, held, std::min(strip, edge - last));
+          const int64_t width = std::min(strip, edge - last);
+          char* to =
+              slides(part) ? slide(data, part, last, width) : data + part.edge;
+          std::memcpy(to + last, held, width);
         }
         if (start < edge) {
           const char* entering = data + part.entering_edge + start;
@@ -166,7 +192,7 @@ void Ranges::roll(
         }
       };
       for (const Part& part : range.parts) {
-        if (part.rows > 0) {
+        if (part.rows > 0 && !slides(part)) {
           roll_own(plan_of(part));
         }
       }

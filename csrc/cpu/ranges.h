@@ -62,6 +62,7 @@ class Ranges {
   int64_t first_row(int64_t worker) const;
   Part part(int64_t slice, int64_t begin, int64_t end) const;
   Plan plan_of(const Part& part) const;
+  char* slide(char* data, const Part& part, int64_t start, int64_t width) const;
 
   const Plan& plan_;
   Algorithm algorithm_;

@@ -301,11 +301,14 @@ void test_ranges(Random& random) {
   }
 }
 
+// All parts are whole numbers of edges, or all but one, or none.
 void test_edges_of_several_strips() {
   Random random(0);
-  for (const int64_t shift : {-1, 1}) {
-    const View view =
-        dense_view(4099, {{3 - 2 * shift, 0, 0}, {1100, 0, 90 * shift}});
+  constexpr int64_t kEdge = 370001;
+  for (int i = 0; i < 12; ++i) {
+    const int64_t size = 12 * kEdge + std::array{0, 1, 80000}[i % 3];
+    const View view = dense_view(
+        1, {{i < 6 ? 1 : 2, 0, 0}, {size, 0, i % 2 == 0 ? kEdge : -kEdge}});
     Memory memory(random, view, 0);
     const std::vector<char> expected = memory.rolled(view);
     const std::vector<Plan> plans = plan_roll(view);
