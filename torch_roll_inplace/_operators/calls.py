@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _arguments
 from .._arguments import Ints, is_reversal
 from .._export import tracer
-from .choose import as_operator, choose
+from .choose import as_operator, choose, took_fast_path
 from .rolls import LineRoll, UniformRoll
 
 _ops = torch.ops.torch_roll_inplace
@@ -37,7 +37,8 @@ def roll_by_half_(
         if input.is_nested:  # it has no shape
             _arguments.check_layout(input)
         shifts, dims = _arguments.half_shifts(input.shape, dim, direction)
-        way(input, UniformRoll(shifts, dims or None, False))
+        if inside_operator or not took_fast_path(input, shifts, dims or None):
+            way(input, UniformRoll(shifts, dims or None, False))
     return input
 
 
