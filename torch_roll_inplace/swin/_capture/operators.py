@@ -4,6 +4,7 @@ A checkpoint would not do: a compiled backward recomputes all blocks before its 
 Both operators are pure. Their random draws come in as scales and a seed.
 """
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -24,27 +25,24 @@ from .._run.geometry import Axis, Chunk, Tiling
 from .._run.job import Job, ModulesFunction
 from .sites import BY_KEY, Site
 
+# What both passes take: the arguments of `_Pass`, and which of `tensors` need gradients.
+_INPUTS = (
+    "Tensor x, Tensor[] tensors, Tensor[] scales, Tensor? mask, Tensor? seed, Tensor tag, "
+    "SymInt[] sizes, SymInt[] scaled, bool[] needs"
+)
 
-@torch.library.custom_op("torch_roll_inplace_swin::forward", mutates_args=())
-def forward(
-    x: Tensor,
-    tensors: list[Tensor],
-    scales: list[Tensor],
-    mask: Tensor | None,
-    seed: Tensor | None,
-    tag: Tensor,
-    sizes: list[int],
-    scaled: list[int],
-    needs: list[bool],
-    trains: bool,
-    key: str,
-) -> tuple[Tensor, Tensor]:
+
+@torch.library.custom_op(
+    "torch_roll_inplace_swin::forward",
+    mutates_args=(),
+    schema=f"({_INPUTS}, bool trains, str key) -> (Tensor, Tensor)",
+)
+def forward(x: Tensor, tensors: list[Tensor], *args: Any) -> tuple[Tensor, Tensor]:
     """Return the output, and a sample with which backward can check what it recomputes."""
+    scales, mask, seed, tag, sizes, scaled, needs, trains, key = args
     site = BY_KEY[key]
     site.refresh(tag)
-    call = _Pass(
-        site, x, tensors, dict(zip(scaled, scales, strict=True)), mask, seed, tag, sizes, trains
-    )
+    call = _Pass(site, trains, x, tensors, scales, mask, seed, tag, sizes, scaled)
     announce(call.block, call.reason)
     if trains:
         with torch.inference_mode(False):  # which turns autograd on again within an operator
@@ -64,30 +62,18 @@ def forward(
 @forward.register_fake
 def _(x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
     dtype = BY_KEY[args[-1]].dtype
-    return x.new_empty(x.shape, dtype=dtype), x.new_empty(
-        3 * samples.SIZE * dtype.itemsize, dtype=torch.uint8
-    )
+    sample = x.new_empty(3 * samples.SIZE * dtype.itemsize, dtype=torch.uint8)
+    return x.new_empty(x.shape, dtype=dtype), sample
 
 
 def _gradients(
-    grad: Tensor,
-    sample: Tensor,
-    x: Tensor,
-    tensors: list[Tensor],
-    scales: list[Tensor],
-    mask: Tensor | None,
-    seed: Tensor | None,
-    tag: Tensor,
-    sizes: list[int],
-    scaled: list[int],
-    needs: list[bool],
-    key: str,
+    grad: Tensor, sample: Tensor, x: Tensor, tensors: list[Tensor], *args: Any
 ) -> list[Tensor]:
     """Return that of `x`, and then those that `needs` asks for."""
+    *others, needs, key = args
     site, differentiable = BY_KEY[key], torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
-        by_position = dict(zip(scaled, scales, strict=True))
-        call = _Pass(site, x, tensors, by_position, mask, seed, tag, sizes, True)
+        call = _Pass(site, True, x, tensors, *others)
         job = call.job()
         grad = grad.reshape(call.tokens.shape)
         x_grad, *found = job.backward(grad, call.tokens, job.tensors, call.in_order_of(job, needs))
@@ -113,7 +99,10 @@ def _each_its_own(tensors: list[Tensor]) -> Iterator[Tensor]:
 
 
 _backward = torch.library.custom_op(
-    "torch_roll_inplace_swin::backward", _gradients, mutates_args=()
+    "torch_roll_inplace_swin::backward",
+    _gradients,
+    mutates_args=(),
+    schema=f"(Tensor grad, Tensor sample, {_INPUTS}, str key) -> Tensor[]",
 )
 
 
@@ -150,20 +139,22 @@ class _Pass:
     def __init__(
         self,
         site: Site,
+        trains: bool,
         x: Tensor,
         tensors: Sequence[Tensor],
-        scales: dict[int, Tensor],
+        scales: Sequence[Tensor],
         mask: Tensor | None,
         seed: Tensor | None,
         tag: Tensor,
         sizes: Sequence[int],
-        trains: bool,
+        scaled: Sequence[int],
     ) -> None:
         # Each is a distinct object, so that a shared weight gets each part of its gradient once.
         self.tensors = [t.view_as(t) if torch.is_grad_enabled() else t.detach() for t in tensors]
         self.block, self._values = site.call(tag, self.tensors, sizes)
         self._values |= {Slot.TOKENS: x, Slot.MASK: mask}
-        self._site, self._scales, self._tag, self.tokens = site, scales, tag, x
+        self._site, self._tag, self.tokens = site, tag, x
+        self._scales = dict(zip(scaled, scales, strict=True))
         if seed is not None and is_capturing(x.device):
             raise RuntimeError("a compiled Swin block with dropout cannot run in a CUDA graph")
         self._seed = None if seed is None else draws.read_seed(seed)
@@ -181,7 +172,7 @@ class _Pass:
             self.tiling = Tiling(len(x), [Axis(n, n, 0, n) for n in x.shape[1:-1]], x.numel())
         else:
             self.tokens, self.tiling = x.reshape(len(x), *plan.call.sizes, -1), plan.tiling
-            shaped = {p: s.view(-1, *[1] * (self.tokens.dim() - 1)) for p, s in scales.items()}
+            shaped = {p: _per_sample(s, self.tokens) for p, s in self._scales.items()}
             run = Run(plan.recipe, request.mask(plan.recipe), shaped, self._seed)
             parts = plan.recipe.layers.found_in(request.guards.modules)
             self.function = lambda _, *args: run(parts, *args)
@@ -203,13 +194,12 @@ class _Pass:
             block.get_submodule(path).forward = _scaling_by(itertools.cycle(scales))
         own_forward = functools.partial(block._stock_class.forward, block)
         values = self._values | {Slot.TOKENS: tokens.clone()}
-        if torch.is_inference_mode_enabled():
+        drawing: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+        if not torch.is_inference_mode_enabled():
+            seed = self._seed
+            drawing = draws.forbidden() if seed is None else draws.seeded(seed, tokens.device)
+        with drawing:
             output = self._site.arguments.call(own_forward, values)
-        else:
-            with (
-                draws.forbidden() if self._seed is None else draws.seeded(self._seed, tokens.device)
-            ):
-                output = self._site.arguments.call(own_forward, values)
         original = owner_of(self._tag).block()
         for name in ("window_size", "shift_size"):  # a block may fit these to its input
             if original is not None and name in vars(block):
@@ -217,5 +207,9 @@ class _Pass:
         return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]
 
 
+def _per_sample(scale: Tensor, x: Tensor) -> Tensor:
+    return scale.view(-1, *[1] * (x.dim() - 1))
+
+
 def _scaling_by(scales: Iterator[Tensor]) -> Callable[[Tensor], Tensor]:
-    return lambda x: x * next(scales).view(-1, *[1] * (x.dim() - 1)).to(x.dtype)
+    return lambda x: x * _per_sample(next(scales), x).to(x.dtype)

@@ -38,9 +38,8 @@ class History:
         choice = now = request.choose(request.options)
         if not (now.is_detour or self._before or self._notes):
             return now
-        first_passes, recomputation = (
-            running_checkpoints() if may_be_in_checkpoint() else ((), None)
-        )
+        running = running_checkpoints() if may_be_in_checkpoint() else ((), None)
+        first_passes, recomputation = running
         if recomputation is not None:
             choice, self._met_backward = self._repeat(request, now, *recomputation), True
         else:

@@ -102,10 +102,8 @@ def _names_numpy_random(frame: types.FrameType) -> bool:
     module = sys.modules.get("numpy.random")
     if module is None or frame.f_globals.get("__name__", "").startswith(("torch.", "torch_roll")):
         return False
-    names, generator = (
-        frame.f_code.co_names,
-        getattr(getattr(module, "rand", 0), "__self__", module),
-    )
+    names = frame.f_code.co_names
+    generator = getattr(getattr(module, "rand", 0), "__self__", module)
     return any(
         value is module
         or (value is sys.modules["numpy"] and "random" in names)
