@@ -155,7 +155,7 @@ ROLL_INLINE void blend_rows(const RowPairs& rows, const WrapMask& mask) {
       0);
 
   const auto start =
-      static_cast<int64_t>(-reinterpret_cast<uintptr_t>(to) % kVector);
+      static_cast<int64_t>((0 - reinterpret_cast<uintptr_t>(to)) % kVector);
   const int64_t blocks = (last + kBlock - start) / kBlock;
   int64_t i = start + (kBackward && blocks > 0 ? (blocks - 1) * kBlock : 0);
   int64_t phase = (shift + i) % row;
