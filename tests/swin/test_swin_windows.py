@@ -1,3 +1,4 @@
+import collections
 import contextlib
 import itertools
 
@@ -201,3 +202,28 @@ def test_hook_that_rounds_what_is_saved_hides_no_change(is_module):
         patch.setattr(torch.nn.Dropout, "forward", lambda self, t: -t)
         with pytest.raises(RuntimeError, match="has changed since"):
             y.backward()
+
+
+class Passes(torch.nn.Module):
+    """One layer leaves a value for the next, in a container that both hold."""
+
+    def __init__(self, shared, then=None):
+        super().__init__()
+        self.shared, self.then = shared, then
+
+    def forward(self, windows, mask):
+        if self.then is None:
+            return windows * self.shared.pop(0) if self.shared else windows
+        if isinstance(self.shared, list):
+            self.shared.append(windows)
+        else:
+            self.shared[0] = windows
+        return self.then(windows.sin(), mask)
+
+
+@pytest.mark.parametrize("kind", [dict, collections.OrderedDict, list])
+def test_layers_that_share_an_empty_container(kind):
+    shared, x = kind(), torch.randn(2, 8, 8, 3, requires_grad=True)
+    y = map_windows_(x.clone(), 4, 2, Passes(shared, Passes(shared)), chunk_size=32)
+    torch.testing.assert_close(y, x * x.sin())
+    torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0], x.sin() + x * x.cos())

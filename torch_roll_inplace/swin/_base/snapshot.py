@@ -33,8 +33,6 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
         memo[id(value)] = copy
         (copy.extend if kind is list else copy.update)(_copy(v, memo, with_hooks) for v in value)
         return copy
-    if kind is dict and not value:
-        return {}
     if kind in (dict, OrderedDict):
         copy = items = memo[id(value)] = value.copy()
     elif isinstance(value, nn.Module):
