@@ -7,7 +7,7 @@ from ._api import fftshift_, ifftshift_, roll_, roll_each_
 from ._library import library_path
 from ._operators import registration as _registration
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "swin"]
 
 _registration.register()

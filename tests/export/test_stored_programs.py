@@ -9,8 +9,8 @@ from helpers import ROOT, need_library, need_torchscript, slow
 import torch_roll_inplace  # noqa: F401
 
 FIXTURES = ROOT / "tests/fixtures"
-every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "97f3a92"])
-since_0_3 = pytest.mark.parametrize("release", ["0.3", "97f3a92"])
+every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "97f3a92", "f7e7e1e"])
+since_0_3 = pytest.mark.parametrize("release", ["0.3", "97f3a92", "f7e7e1e"])
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated", "error:A converted")
 
 
@@ -47,6 +47,15 @@ def test_archive_that_names_the_rolls_in_pieces(release):
     rows = zip(x.roll((2, -1), (0, 1)), shifts.tolist(), strict=True)
     expected = torch.stack([row.roll(-shift) for row, shift in rows])
     assert torch.equal(load(FIXTURES / release / "pieces.pt")(x, shifts), expected)
+
+
+def test_program_that_names_the_roll_of_bytes():
+    program = load(FIXTURES / "0.2/array.pt2")
+    assert "_roll_bytes" in program.code
+    table = program.lifted_tensor_0.view(torch.float32)  # which it rolls backward, at each call
+    expected = table.flip(0).roll(2).flip(0)
+    assert torch.equal(program(torch.zeros(6)), torch.ones(6))
+    assert torch.equal(table, expected)
 
 
 @pytest.mark.parametrize("name", ["own_swin.pt", pytest.param("swin.pt", marks=pytest.mark.slow)])
