@@ -26,17 +26,22 @@ MIB = 1 << 20
 INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, devices: bool = False) -> argparse.ArgumentParser:
     result = argparse.ArgumentParser(description=description)
     result.add_argument("--filter", default="", help="only cases whose name matches this regex")
     result.add_argument("--json", type=Path, help="also write the results here")
     result.add_argument("--rounds", type=int, default=9, help="timings per contender (%(default)s)")
     result.add_argument("--threads", type=int, help="default: torch's")
+    if devices:
+        result.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     return result
 
 
 def start(options: argparse.Namespace, cases: Mapping[str, Any]) -> dict[str, Any]:
     """Apply the common options, and return the cases that they select."""
+    if getattr(options, "device", "cpu") == "cuda" and not torch.cuda.is_available():
+        print("skipped: no GPU, so the CUDA kernels were not run", file=sys.stderr)
+        sys.exit()
     if options.threads:
         torch.set_num_threads(options.threads)
     torch.manual_seed(0)
@@ -59,14 +64,13 @@ def seconds(
     calls: Mapping[str, Call], rounds: int, device: str = "cpu", repeat_short_calls: bool = True
 ) -> dict[str, float]:
     """Return the median time of each call. They take turns, so that drift hits all alike."""
-    wait = torch.cuda.synchronize if device == "cuda" else lambda: None
+    if device == "cuda":
+        return _seconds_on_gpu(calls, rounds)
 
     def timed(call: Call, repeats: int) -> float:
-        wait()
         begin = time.perf_counter()
         for _ in range(repeats):
             call()
-        wait()
         return (time.perf_counter() - begin) / repeats
 
     times: dict[str, list[float]] = {name: [] for name in calls}
@@ -80,19 +84,45 @@ def seconds(
     return {name: statistics.median(values) for name, values in times.items()}
 
 
+def _seconds_on_gpu(calls: Mapping[str, Call], rounds: int) -> dict[str, float]:
+    """Time between two events, from a cold L2.
+
+    Reading a larger buffer empties L2 and leaves nothing to write back. It also keeps the GPU busy
+    while Python queues the call, so that a short call's time is its kernels'.
+    """
+    filler = torch.zeros(max(4 * _cache_bytes("cuda"), 256 * MIB) // 4, device="cuda")
+
+    def timed(call: Call) -> float:
+        begin, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+        for _ in range(8):
+            filler.sum()
+        begin.record()
+        call()
+        end.record()
+        end.synchronize()
+        return float(begin.elapsed_time(end)) / 1e3
+
+    turns = [[timed(call) for call in calls.values()] for _ in range(rounds + 1)]
+    return dict(zip(calls, map(statistics.median, zip(*turns[1:], strict=True)), strict=True))
+
+
 def relative_times(x: Tensor, calls: Mapping[str, Call], rounds: int) -> Row:
     """Return the limit on `x`, and the time of each call as a multiple of it."""
     times = seconds({"limit": _limit(x), **calls}, rounds, x.device.type)
     limit = times.pop("limit")
-    size = {
-        "MiB": x.nbytes / MIB,
-        "fits cache": "yes" if x.is_cpu and x.nbytes <= _cache_bytes() else "",
-    }
-    return {**size, "limit ms": limit * 1e3, **{name: time / limit for name, time in times.items()}}
+    ratios = {name: time / limit for name, time in times.items()}
+    return {**size_of(x), "limit ms": limit * 1e3, **ratios}
 
 
-def _cache_bytes() -> int:
-    """Return the size of the CPU's last-level cache, or 0 if the system does not say."""
+def size_of(x: Tensor) -> Row:
+    fits = x.nbytes <= _cache_bytes(x.device.type)
+    return {"MiB": x.nbytes / MIB, "fits cache": "yes" if fits else ""}
+
+
+def _cache_bytes(device: str = "cpu") -> int:
+    """Return the size of the last-level cache, or 0 if the system does not say."""
+    if device == "cuda":
+        return int(torch.cuda.get_device_properties().L2_cache_size)
     sizes = Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
     return max((int(path.read_text().strip().removesuffix("K")) << 10 for path in sizes), default=0)
 
@@ -124,8 +154,10 @@ def extra_memory(call: Call, device: str = "cpu") -> int:
     return extra
 
 
-def tensor_peak(call: Call) -> int:
-    """Return the most bytes of new CPU tensors that exist at once, whatever the allocator keeps."""
+def tensor_peak(call: Call, device: str = "cpu") -> int:
+    """Return the most bytes of new tensors that exist at once, whatever the allocator keeps."""
+    if device == "cuda":
+        return extra_memory(call, device)
     cpu = [torch.profiler.ProfilerActivity.CPU]
     with torch.profiler.profile(activities=cpu, profile_memory=True) as profile:
         call()
@@ -159,7 +191,8 @@ def report(options: argparse.Namespace, rows: Sequence[Row], columns: Sequence[s
 
 def describe_machine(device: str) -> str:
     if device == "cuda":
-        return f"{torch.cuda.get_device_name()}, torch {torch.__version__}"
+        cache = f"{_cache_bytes(device) >> 20} MiB of L2, emptied before each timing"
+        return f"{torch.cuda.get_device_name()}, {cache}, torch {torch.__version__}"
     about = Path("/proc/cpuinfo")
     models = re.findall(r"model name\s*: (.*)", about.read_text() if about.exists() else "")
     return (

@@ -6,7 +6,6 @@ Times are in multiples of the limit, which is the fastest in-place elementwise o
 import argparse
 import random
 import statistics
-import sys
 from functools import partial
 from pathlib import Path
 
@@ -36,13 +35,12 @@ def checked_rolls(x: Tensor, case: Case) -> dict[str, Call]:
     return calls
 
 
-def peer_rolls(x: Tensor, case: Case) -> dict[str, Call]:
-    torch.compiler.reset()
-    compiled = torch.compile(lambda t: torch.roll(t, case.shifts, case.dims), dynamic=False)
-    calls: dict[str, Call] = {
-        "torch.roll": partial(torch.roll, x, case.shifts, case.dims),
-        "compiled": partial(compiled, x),
-    }
+def peer_rolls(x: Tensor, case: Case, compiles: bool) -> dict[str, Call]:
+    calls: dict[str, Call] = {"torch.roll": partial(torch.roll, x, case.shifts, case.dims)}
+    if compiles:
+        torch.compiler.reset()
+        compiled = torch.compile(lambda t: torch.roll(t, case.shifts, case.dims), dynamic=False)
+        calls["compiled"] = partial(compiled, x)
     if x.is_cpu:
         array = x.view(harness.INTEGERS.get(x.itemsize, x.dtype)).numpy()
         calls["numpy.roll"] = partial(np.roll, array, case.shifts, case.dims or None)
@@ -55,7 +53,7 @@ def peer_rolls(x: Tensor, case: Case) -> dict[str, Call]:
 def measure_cold(case: Case, options: argparse.Namespace) -> Row:
     """Extra memory, and torch.roll as most programs see it, with page faults on its output."""
     x = case.make(options.device)
-    calls = checked_rolls(x, case) | peer_rolls(x, case)
+    calls = checked_rolls(x, case) | peer_rolls(x, case, options.compiles)
     memory = {name: harness.extra_memory(call, options.device) for name, call in calls.items()}
     return {
         COLD: harness.relative_times(x, {COLD: calls["torch.roll"]}, options.rounds)[COLD],
@@ -66,7 +64,9 @@ def measure_cold(case: Case, options: argparse.Namespace) -> Row:
 
 def measure_warm(case: Case, options: argparse.Namespace) -> Row:
     x = case.make(options.device)
-    calls = checked_rolls(x, case) | (peer_rolls(x, case) if options.peers else {})
+    calls = checked_rolls(x, case) | (
+        peer_rolls(x, case, options.compiles) if options.peers else {}
+    )
     if options.peers and x.is_cpu:
         # Aligned blocks fragment the heap, so it keeps growing. Let it do so between the timings.
         calls["grow"] = lambda: [bytearray(x.nbytes + 4096) for _ in range(8)]
@@ -90,24 +90,21 @@ def summarise(rows: list[Row]) -> None:
 
 
 def parse_options() -> argparse.Namespace:
-    parser = harness.parser(__doc__)
-    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    parser = harness.parser(__doc__, devices=True)
+    parser.add_argument("--no-compile", dest="compiles", action="store_false", help="of the peers")
     parser.add_argument("--no-peers", dest="peers", action="store_false", help="time only roll_")
     parser.add_argument("--sweep", type=int, metavar="N", help="N random problems, without peers")
     parser.add_argument("--seed", type=int, default=0, help="of the sweep")
     parser.add_argument("--chart", type=Path, help="also draw the results in this image file")
     options = parser.parse_args()
     options.peers = options.peers and not options.sweep
-    if options.chart and not options.peers:
+    if options.chart and not (options.peers and options.compiles):
         parser.error("--chart needs the peers")
     return options
 
 
 def main() -> None:
     options = parse_options()
-    if options.device == "cuda" and not torch.cuda.is_available():
-        print("skipped: no GPU, so the CUDA kernels were not run", file=sys.stderr)
-        return
     rng = random.Random(options.seed)
     sweep = [cases.random_case(rng) for _ in range(options.sweep or 0)]
     selected = harness.start(options, {str(case): case for case in sweep} or cases.CASES)

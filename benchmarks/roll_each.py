@@ -17,13 +17,13 @@ class Case:
     shifts_shape: tuple[int, ...]
     dim: int
     dtype: torch.dtype = torch.float32
-    largest_shift: int | None = None  # of either sign. By default, shifts lie within the dim.
+    between: tuple[int, int] | None = None  # the shifts. By default, they lie within the dim.
+    moving: float = 1.0  # the share of the shifts that are not set to 0
 
-    def make(self) -> tuple[Tensor, Tensor]:
-        largest = self.largest_shift
-        low, high = (-largest, largest) if largest else (0, self.shape[self.dim])
-        shifts = torch.randint(low, high, self.shifts_shape)
-        return harness.random_tensor(self.shape, self.dtype), shifts
+    def make(self, device: str) -> tuple[Tensor, Tensor]:
+        shifts = torch.randint(*self.between or (0, self.shape[self.dim]), self.shifts_shape)
+        shifts *= torch.rand(self.shifts_shape) < self.moving
+        return harness.random_tensor(self.shape, self.dtype, device), shifts.to(device)
 
 
 CASES = {
@@ -34,8 +34,8 @@ CASES = {
     "rows of 20": Case((1200000, 20), (1200000,), 1),
     "rows of 27": Case((1000000, 27), (1000000,), 1),
     "rows of 32": Case((1000000, 32), (1000000,), 1),
-    "rows of 20, large shifts": Case((1200000, 20), (1200000,), 1, largest_shift=10**12),
-    "rows of 27, large shifts": Case((1000000, 27), (1000000,), 1, largest_shift=1000),
+    "rows of 20, large shifts": Case((1200000, 20), (1200000,), 1, between=(-(10**12), 10**12)),
+    "rows of 27, large shifts": Case((1000000, 27), (1000000,), 1, between=(-1000, 1000)),
     "seismic columns": Case((4000, 6000), (6000,), 0),
     "tall columns": Case((30011, 801), (801,), 0),
     "image columns": Case((64, 500, 500), (64, 500), 1),
@@ -52,20 +52,21 @@ def gather(x: Tensor, shifts: Tensor, dim: int) -> Tensor:
 
 
 def main() -> None:
-    parser = harness.parser(__doc__)
+    parser = harness.parser(__doc__, devices=True)
     parser.add_argument("--no-peers", dest="peers", action="store_false", help="do not time gather")
     options = parser.parse_args()
     selected = harness.start(options, CASES)
     rows: list[Row] = []
     for i, (name, case) in enumerate(selected.items()):
         harness.progress(i, len(selected), name)
-        x, shifts = case.make()
+        x, shifts = case.make(options.device)
         calls = {f.__name__: partial(f, x, shifts, case.dim) for f in (roll_each_, gather)}
         expected = calls["gather"]()
         harness.require(torch.equal(calls["roll_each_"](), expected), name)
         if not options.peers:
             del calls["gather"]
-        memory = {f"{n} MiB": harness.extra_memory(call) / harness.MIB for n, call in calls.items()}
+        extra = {n: harness.extra_memory(call, options.device) for n, call in calls.items()}
+        memory = {f"{n} MiB": size / harness.MIB for n, size in extra.items()}
         rows.append({"case": name, **harness.relative_times(x, calls, options.rounds), **memory})
     harness.report(options, rows)
 

@@ -9,17 +9,15 @@ import importlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import harness
 import torch
 from harness import Row
+from swin_chunks import chunks_of_a_gpu
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_roll_inplace import swin
-from torch_roll_inplace.swin._decide import plan
-from torch_roll_inplace.swin._run.geometry import smallest_chunk, tile
 
 # Batch, image size, window and chunk size. Only one image has negligible arithmetic on a CPU.
 CASES = {
@@ -99,12 +97,7 @@ def main() -> None:
     parser = harness.parser(__doc__)
     parser.set_defaults(threads=1, rounds=21)
     options = parser.parse_args()
-    accelerator = torch.device("cuda")
-    with mock.patch.multiple(
-        plan,
-        tile=lambda shape, _, *rest: tile(shape, accelerator, *rest),
-        smallest_chunk=lambda _: smallest_chunk(accelerator),
-    ):
+    with chunks_of_a_gpu():
         rows = [
             row for name in harness.start(options, CASES) for row in measure(name, options.rounds)
         ]

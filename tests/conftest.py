@@ -1,23 +1,21 @@
+import contextlib
 import gc
 import os
 
 import pytest
 import torch
-from hypothesis import HealthCheck, settings
 
 from torch_roll_inplace import _fast_path, _library
 from torch_roll_inplace._operators import choose
 
 pytest_plugins = ["selection"]
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+with contextlib.suppress(ImportError):  # see `_lacks_hypothesis` in selection.py
+    from hypothesis import HealthCheck, settings
+
+    checks = {"deadline": None, "suppress_health_check": list(HealthCheck)}
+    settings.register_profile("seeded", derandomize=True, database=None, **checks)
+    settings.load_profile("seeded")
 
 # Tracing makes many objects, and each full collection walks all that the model libraries hold.
 gc.set_threshold(50_000, 20, 100)

@@ -1,5 +1,7 @@
 """A plain `pytest` runs the quick tests. `--all`, or naming any, also reaches the slow ones."""
 
+import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,7 +22,15 @@ def is_quick(config):
 
 
 def pytest_ignore_collect(collection_path, config):
-    return (collection_path in SLOW_FOLDERS and is_quick(config)) or None
+    is_left_out = collection_path in SLOW_FOLDERS and is_quick(config)
+    return is_left_out or _lacks_hypothesis(collection_path) or None
+
+
+def _lacks_hypothesis(path):
+    """A rented GPU may have no network, and can still run the other tests."""
+    if "hypothesis" in sys.modules or os.environ.get("REQUIRE_TEST_TOOLS"):
+        return False
+    return path.suffix == ".py" and "\nfrom hypothesis" in path.read_text("utf-8")
 
 
 def pytest_itemcollected(item):
@@ -41,6 +51,8 @@ def pytest_terminal_summary(terminalreporter, config):
         if report.duration > MOST_SECONDS and "slow" not in report.keywords:
             line = f"{report.nodeid} took {report.duration:.0f} s. Mark it slow, or shorten it."
             terminalreporter.write_line(line, yellow=True)
+    if "hypothesis" not in sys.modules:
+        terminalreporter.write_line("Files of tests that lack hypothesis were left out.")
     if is_quick(config):
         terminalreporter.write_line(
             'These were the quick tests. For all: pip install -e ".[test-all]", then add --all.'

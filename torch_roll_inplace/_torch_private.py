@@ -256,9 +256,23 @@ class _Thread(threading.local):
 thread = _Thread()
 
 
+AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+_function_modes = _find("torch._C:_len_torch_function_stack") or (lambda: 0)
+_pop_function_mode = _need("torch._C:_pop_torch_function_stack", "in a converted Swin block")
+_push_function_mode = _need("torch._C:_push_on_torch_function_stack", "in a converted Swin block")
+
+
+@contextlib.contextmanager
+def without_function_modes() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for _ in range(_function_modes()):
+            stack.callback(_push_function_mode, _pop_function_mode())
+        yield
+
+
 def thread_is_plain() -> bool:
     """Whether this thread is known to have no mode, transform, tracer or hook on its ops."""
-    autocasts = any(map(torch.is_autocast_enabled, ("cpu", "cuda", "mps", "xpu")))
+    autocasts = any(map(torch.is_autocast_enabled, AUTOCAST_DEVICES))
     has_mode = thread.keys.value & NOT_ALWAYS_ON or torch.overrides.has_torch_function((_EMPTY,))
     in_function = may_be_in_checkpoint() and not torch.is_inference_mode_enabled()
     return not (has_mode or autocasts or in_function or forward_ad_may_be_active())

@@ -1,5 +1,5 @@
 // Saved programs name these operators, the private ones included, so a schema
-// may only ever gain trailing arguments that have defaults.
+// may only ever take more: trailing arguments with defaults, or SymInt for int.
 #include <torch/csrc/stable/library.h>
 
 #include <string>
@@ -49,7 +49,7 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def(
       "_rolled_each(Tensor self, Tensor shifts, int dim, bool inverse) "
       "-> Tensor");
-  // What Inductor's code calls where it has put those back in place.
+  // Whole rolls, in traced derivatives and in older AOTInductor packages.
   m.def(
       "_roll(Tensor(a!) self, SymInt[] shifts, int[]? dims, bool reversal) "
       "-> ()");
@@ -64,8 +64,9 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def(
       "_check_roll_each(Tensor self, Tensor shifts, int dim, bool inverse) "
       "-> ()");
+  // The moves alone, which Inductor's code calls too.
   m.def(
-      "_roll_eagerly(Tensor(a!) self, int[] shifts, int[]? dims, "
+      "_roll_eagerly(Tensor(a!) self, SymInt[] shifts, int[]? dims, "
       "bool reversal) -> ()");
   m.def(
       "_roll_each_eagerly(Tensor(a!) self, Tensor shifts, int dim, "

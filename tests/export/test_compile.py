@@ -199,3 +199,46 @@ INTERMEDIATES = {
 def test_intermediate_is_not_copied(name, dynamic):
     x = torch.randn(64, 64)
     assert x.nbytes <= allocated_by(INTERMEDIATES[name], x, dynamic=dynamic) < 1.25 * x.nbytes
+
+
+FIRST_CALLS = {
+    "roll_": lambda x, _: x.roll_(-1, 0),
+    "a view": lambda x, _: x[1:, ::2].roll_(3, 1),
+    "a reshaped view": lambda x, _: x.view(-1)[5:].roll_(-1, 0),
+    "fftshift_": lambda x, _: tri.fftshift_(x),
+    "ifftshift_": lambda x, _: tri.ifftshift_(x, 1),
+    "roll_each_": lambda x, shifts: tri.roll_each_(x, shifts, 1),
+}
+
+
+@pytest.mark.parametrize("name", ["roll_", *slow(*list(FIRST_CALLS)[1:])])
+@pytest.mark.parametrize("dynamic", [False, *slow(True)])
+def test_first_call_allocates_no_copy(name, dynamic):
+    need_inductor()
+    x, shifts = torch.randn(512, 1024), torch.arange(512)
+    expected = FIRST_CALLS[name](x.clone(), shifts)
+    step = torch.compile(FIRST_CALLS[name], fullgraph=True, dynamic=dynamic)
+    with allocations() as sizes:
+        actual = step(x, shifts)
+    assert torch.equal(actual, expected)
+    assert sum(sizes) < x.nbytes / 64
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", ["default", "reduce-overhead"])
+@torch.no_grad()
+def test_values_of_a_decode_step(mode, device):
+    def step(cache, key, shifts):
+        cache[1].roll_(-1, 1)[:, -1] = key
+        tri.fftshift_(tri.roll_each_(cache[0], shifts, 1), 2)
+        return cache.sum(2)
+
+    cache, compiled = torch.randn(2, 4, 300, 64, device=device), torch.compile(step, mode=mode)
+    torch._dynamo.mark_static_address(cache)
+    expected = cache.clone()
+    for number in range(5):  # a graph is warmed up, recorded and replayed
+        key, shifts = torch.randn(4, 64, device=device), torch.full((4, 1), number, device=device)
+        expected[1] = torch.cat([expected[1, :, 1:], key[:, None]], 1)
+        expected[0] = expected[0].roll((number, 32), (1, 2))
+        torch.testing.assert_close(compiled(cache, key, shifts), expected.sum(2), rtol=0, atol=1e-3)
+        assert torch.equal(cache, expected)

@@ -99,7 +99,7 @@ def test_emitted_nodes_keep_stream_pool_and_source(monkeypatch):
     options = {"post_grad_custom_post_pass": rewrite_and_stop, "force_disable_caches": True}
     with config.patch(options), pytest.raises(Exception, match="InterruptedError"):
         compiled()(step)(torch.randn(2, 3, 4), torch.randn(4), torch.randn(3, 4))
-    assert [target for target, _ in seen].count(OPS._roll.default) >= 3
+    assert [target for target, _ in seen].count(OPS._roll_eagerly.default) >= 3
     assert all(
         context.items() <= meta["custom"].items() and meta["stack_trace"] for _, meta in seen
     )

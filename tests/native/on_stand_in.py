@@ -1,4 +1,4 @@
-"""Tests that test_cuda_binding.py runs with stand_in_runtime.cpp preloaded.
+"""Tests that test_cuda_binding.py runs over the stand-in for CUDA.
 
 The tensors are torch's real CUDA tensors and the library is the one that was built, but no kernel
 runs, so values mean nothing. The library asks about each device only once, so the tests of what it
@@ -13,36 +13,29 @@ import runpy
 import sys
 import threading
 import warnings
-from collections import namedtuple
 
 import pytest
+import stand_in
 import torch
 from helpers import ROOT, compiled
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
-from torch_roll_inplace import _library
 from torch_roll_inplace._operators import choose, no_kernel
 
-STAND_IN = ctypes.CDLL(os.environ["LD_PRELOAD"])
 OPS = torch.ops.torch_roll_inplace
 OUT_OF_MEMORY, BUSY, TOO_MANY_RESOURCES = 2, 46, 701  # of cudaError_t
-Launch = namedtuple("Launch", "device_of_torch device stream data blocks")
 
 if not os.environ.get("KEEP_OWN_RUNTIME"):
-    names = ("set_device", "get_attributes", "launch", "get_device", "error_string")
-    table = (ctypes.c_void_p * 5).in_dll(_library._cuda, "torch_roll_inplace_runtime")
-    ctypes.c_void_p.in_dll(STAND_IN, "stand_in_real_error_string").value = table[4]
-    table[:] = [ctypes.cast(STAND_IN[f"stand_in_{name}"], ctypes.c_void_p).value for name in names]
+    stand_in.connect()
 
 
 def take_launches():
-    rows = (ctypes.c_int64 * 100_000)()
-    return [Launch(*rows[i : i + 5]) for i in range(0, STAND_IN.stand_in_take_launches(rows), 5)]
+    return stand_in.take_events("roll")
 
 
 def setting(name):
-    return ctypes.c_int.in_dll(STAND_IN, f"stand_in_{name}")
+    return ctypes.c_int.in_dll(stand_in.runtime(), f"stand_in_{name}")
 
 
 @contextlib.contextmanager
@@ -80,8 +73,8 @@ ENTRY_POINTS = {
     "columns": lambda x, shifts: tri.roll_each_(x, shifts, 0),
     "operator": lambda x, _: OPS.roll_(x, [1], [0]),
     "operator for each": lambda x, shifts: OPS.roll_each_(x, shifts, 1),
-    "what Inductor calls": lambda x, _: OPS._roll(x, [1], [0], False),
-    "what Inductor calls for each": lambda x, shifts: OPS._roll_each(x, shifts, 1, False),
+    "older Inductor code": lambda x, _: OPS._roll(x, [1], [0], False),
+    "older Inductor code for each": lambda x, shifts: OPS._roll_each(x, shifts, 1, False),
     "vmap": lambda x, _: torch.vmap(lambda row: row.roll_(1, 0))(x),
     **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),
 }
@@ -101,7 +94,7 @@ def on_a_stream_of(device):
 def assert_launched(device, stream, tensor):
     launches = take_launches()
     assert {launch[:3] for launch in launches} == {(device, device, stream.cuda_stream)}
-    assert all(lies_in(tensor, launch.data) and launch.blocks > 0 for launch in launches)
+    assert all(lies_in(tensor, launch.data) and launch.size > 0 for launch in launches)
 
 
 def operands(device, size=300):
@@ -268,7 +261,7 @@ def test_alone_fallback():
                     assert 0 < extra_memory(roll, x, shifts) <= 64 << 20 < x.nbytes, name
     (message,) = [str(w.message) for w in caught if "torch_roll_inplace" in str(w.message)]
     assert ("driver version is insufficient" if has_old_driver else "no kernel image") in message
-    assert "8.0 in TORCH_CUDA_ARCH_LIST" in message
+    assert "9.0 in TORCH_CUDA_ARCH_LIST" in message
     assert take_launches() == []
     operands(0)[0].roll_(1, 0)
     assert bool(take_launches()) != bool(has_old_driver)

@@ -58,7 +58,8 @@ def fence(buffer: Node, write: Node, arguments: Any, views: Container[Node] = ()
 
 def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
     """Nothing fuses across an extern op or passes a write, and a roll by 0 moves nothing."""
-    emit(before, torch.ops.torch_roll_inplace._roll.default, tensor, [0], None, False, like=like)
+    roll = torch.ops.torch_roll_inplace._roll_eagerly.default
+    emit(before, roll, tensor, [0], None, False, like=like)
 
 
 def hide_from_convolutions(buffer: Node) -> None:

@@ -13,9 +13,11 @@ from .._torch_private import is_known_true, may_mutate
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace
 
+# These do not choose a way again. From 2.13 on, torch makes a graph's first call and its captures
+# under dispatch modes of its own, under which that choice would be a copy.
 IN_PLACE_ROLLS: dict[Any, Any] = {
-    _ops._rolled.default: _ops._roll.default,
-    _ops._rolled_each.default: _ops._roll_each.default,
+    _ops._rolled.default: _ops._roll_eagerly.default,
+    _ops._rolled_each.default: _ops._roll_each_eagerly.default,
 }
 # Views whose meaning does not depend on where their input lies in its storage.
 VIEWS = {

@@ -70,6 +70,7 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
     check, move = f"_check_roll{suffix}", f"_roll{suffix}_eagerly"
     _register_backend(check, kernel_of(no_kernel.check, kind))
     _register_backend(move, kernel_of(no_kernel.move, kind))
+    torch.library.register_fake(f"torch_roll_inplace::{move}", lambda *args: None, lib=_ours)
     _register_backend(f"_roll{suffix}_in_pieces", kernel_of(no_kernel.move_for_native_kernel, kind))
     for name, rule in (
         (check, batching.in_place_rule(kind, lambda view, roll: roll.check(view))),

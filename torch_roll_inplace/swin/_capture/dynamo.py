@@ -87,7 +87,9 @@ def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] 
         for name, expected in settings:
             value = getattr(module, name)
             value = tuple(value) if isinstance(value, list) else value
-            if isinstance(value, Tensor) or value != expected:
+            # Dynamo 2.11 and 2.12 crash on `!=` between these.
+            is_same = not isinstance(value, Tensor) and value == expected
+            if not is_same:
                 return None
         tensors += [getattr(module, name) for name in tensor_names]
     return tensors

@@ -30,12 +30,15 @@ _INPUTS = (
     "Tensor x, Tensor[] tensors, Tensor[] scales, Tensor? mask, Tensor? seed, Tensor tag, "
     "SymInt[] sizes, SymInt[] scaled, bool[] needs"
 )
+# They run between CUDA graphs, not in them: they keep tensors, and read their seed on the host.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
 @torch.library.custom_op(
     "torch_roll_inplace_swin::forward",
     mutates_args=(),
     schema=f"({_INPUTS}, bool trains, str key) -> (Tensor, Tensor)",
+    tags=_TAGS,
 )
 def forward(x: Tensor, tensors: list[Tensor], *args: Any) -> tuple[Tensor, Tensor]:
     """Return the output, and a sample with which backward can check what it recomputes."""
@@ -103,6 +106,7 @@ _backward = torch.library.custom_op(
     _gradients,
     mutates_args=(),
     schema=f"(Tensor grad, Tensor sample, {_INPUTS}, str key) -> Tensor[]",
+    tags=_TAGS,
 )
 
 

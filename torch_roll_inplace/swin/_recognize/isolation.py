@@ -32,17 +32,26 @@ def isolated(check: Callable[[], Result], device: torch.device) -> Result:
     """Run `check` where nothing is known of the caller's autocast, modes, tracer or transforms.
 
     That is a new thread, or the caller's own if it is as plain and has to serve: no thread can be
-    started at exit, and one would wait for ever for a module that the caller is importing.
+    started at exit, one would wait for ever for a module that the caller is importing, and on a
+    GPU it would get a cuBLAS workspace, which torch never frees.
     """
     if is_capturing(device):
         raise NotCheckedError("cannot be checked during stream capture. Call it once before that")
-    if device.type not in ("cpu", "meta"):
-        torch.accelerator.synchronize(device)  # that thread has another stream
+    with contextlib.ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, _torch_private.AUTOCAST_DEVICES):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        stack.enter_context(_torch_private.without_function_modes())
+        return _in_a_plain_thread(check, device)
+
+
+def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Result:
     pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
     is_plain = sys.getprofile() is None and _torch_private.thread_is_plain()
+    if has_streams := device.type not in ("cpu", "meta"):
+        torch.accelerator.synchronize(device)  # a new thread has another stream
     try:
         with contextlib.suppress(RuntimeError):
-            if not (is_importing and is_plain):
+            if not (is_plain and (is_importing or has_streams)):
                 thread = pool.submit(threading.get_ident).result()
                 future = pool.submit(torch.no_grad()(check))
         if future is None and is_plain:
@@ -115,7 +124,7 @@ def _names_numpy_random(frame: types.FrameType) -> bool:
 def _is_importing(frame: Any) -> bool:
     """Whether `frame` is within an import, but for one that began before the running check."""
     frame = frame.f_back
-    while frame and frame.f_code is not isolated.__code__:
+    while frame and frame.f_code is not _in_a_plain_thread.__code__:
         if frame.f_globals.get("__name__") in ("importlib._bootstrap", "_frozen_importlib"):
             return True
         frame = frame.f_back

@@ -13,7 +13,9 @@ class Conditions:
     def __init__(self, device: torch.device) -> None:
         self._device_type = device.type
         self.autocast = self._autocast_now()
-        self._kernels = attention_kernels()
+        # Noted after the first use, since on sm_90 torch reorders them when it first chooses one
+        # (seen in 2.11 to 2.16).
+        self._kernels: list[object] | None = None
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
@@ -22,9 +24,10 @@ class Conditions:
                 # Autocast's cache would hold a cast of each weight for each of our aliases of it.
                 options = (self.autocast, self.autocast is not None, False)
                 stack.enter_context(torch.autocast(self._device_type, *options))
-            if self._kernels != attention_kernels():  # all threads share them
+            if self._kernels not in (None, attention_kernels()):  # all threads share them
                 stack.enter_context(sdpa_kernel(self._kernels, set_priority=True))
             yield
+        self._kernels = self._kernels or attention_kernels()
 
     def _autocast_now(self) -> torch.dtype | None:
         kind = self._device_type
