@@ -21,7 +21,7 @@ CASES: dict[str, cases.Case | roll_each.Case] = {
 def problem(case: cases.Case | roll_each.Case) -> tuple[Tensor, Roll]:
     if isinstance(case, cases.Case):
         return case.make(), UniformRoll(case.shifts, case.dims, False)
-    x, shifts = case.make()
+    x, shifts = case.make("cpu")
     return x, LineRoll(shifts, case.dim, False)
 
 

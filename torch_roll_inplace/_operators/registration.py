@@ -70,7 +70,7 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
     check, move = f"_check_roll{suffix}", f"_roll{suffix}_eagerly"
     _register_backend(check, kernel_of(no_kernel.check, kind))
     _register_backend(move, kernel_of(no_kernel.move, kind))
-    torch.library.register_fake(f"torch_roll_inplace::{move}", lambda *args: None, lib=_ours)
+    torch.library.register_fake(f"torch_roll_inplace::{move}", kernel_of(_fit, kind), lib=_ours)
     _register_backend(f"_roll{suffix}_in_pieces", kernel_of(no_kernel.move_for_native_kernel, kind))
     for name, rule in (
         (check, batching.in_place_rule(kind, lambda view, roll: roll.check(view))),
@@ -83,6 +83,10 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
 
 def _roll_inside_operator(input: Tensor, roll: Roll) -> None:
     choose(input, True, roll.tensor)(input, roll)
+
+
+def _fit(input: Tensor, roll: Roll) -> None:
+    roll.fitted_to(input)
 
 
 def _register_backend(name: str, kernel: Callable[..., None]) -> None:

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 
 import torch
-from torch.nn.attention import sdpa_kernel
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..._torch_private import attention_kernels
 
@@ -15,7 +15,7 @@ class Conditions:
         self.autocast = self._autocast_now()
         # Noted after the first use, since on sm_90 torch reorders them when it first chooses one
         # (seen in 2.11 to 2.16).
-        self._kernels: list[object] | None = None
+        self._kernels: list[SDPBackend] | None = None
 
     @contextlib.contextmanager
     def restored(self) -> Iterator[None]:
@@ -24,7 +24,7 @@ class Conditions:
                 # Autocast's cache would hold a cast of each weight for each of our aliases of it.
                 options = (self.autocast, self.autocast is not None, False)
                 stack.enter_context(torch.autocast(self._device_type, *options))
-            if self._kernels not in (None, attention_kernels()):  # all threads share them
+            if self._kernels and self._kernels != attention_kernels():  # all threads share them
                 stack.enter_context(sdpa_kernel(self._kernels, set_priority=True))
             yield
         self._kernels = self._kernels or attention_kernels()
