@@ -583,6 +583,9 @@ def find_is_known_true() -> Callable[[Any], bool]:
     return ask or (lambda condition: False)
 
 
+example_of: Callable[[Any], int] = operator.attrgetter("node.hint")  # of a symbolic size
+
+
 def is_known_true(condition: Any) -> bool:
     """Whether a symbolic condition holds for all sizes. Asking adds no guard."""
     return condition if isinstance(condition, bool) else find_is_known_true()(condition)

@@ -2,6 +2,7 @@
 
 After each, both run a random program, and their outputs and gradients are compared. Chunks draw
 other dropout, so while that is on, the reference is the converted block without checkpoints.
+The command also runs window_sequences.py, which does the like for `map_windows_`.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
 import torch
+import window_sequences
 from own_blocks import DropPath, FixedBlock, WindowAttention, shift_mask
 from torch import nn
 from torch.utils.checkpoint import checkpoint
@@ -250,3 +252,5 @@ if __name__ == "__main__":
     first, count = map(int, sys.argv[1:])
     chunked, stock_code = map(sum, zip(*map(run, range(first, first + count)), strict=True))
     print(f"{count} sequences right: {chunked} calls in chunks, {stock_code} in the stock code")
+    calls = sum(map(window_sequences.run, range(first, first + count)))
+    print(f"{count} sequences of map_windows_ right: {calls} calls")

@@ -181,3 +181,13 @@ def test_second_derivative_with_a_backend_that_allows_one():
     torch.testing.assert_close(
         penalty(compiled(stock, "eager")), penalty(stock), rtol=1e-3, atol=1e-2
     )
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_inference_with_a_parameter_that_no_layer_uses():
+    stock, x = FixedBlock().eval(), torch.randn(2, 192, 8)
+    stock.mlp[0].merged_adapter = nn.Linear(8, 16)
+    model = compiled(stock)
+    torch.testing.assert_close(model(x), stock(x))
+    assert list(swin.report(model, x).blocks.values()) == [None]

@@ -8,6 +8,7 @@ from helpers import peak_bytes, slow
 from own_blocks import FixedBlock
 from test_swin_variants import block_with
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 from torch_roll_inplace import swin
 
@@ -19,14 +20,13 @@ def hooks_in(model):
 
 
 @pytest.mark.parametrize("width", [1, 512])
-@pytest.mark.parametrize("grad_mode", [False, True])
-def test_peak_and_where_it_is(width, grad_mode):
+@torch.no_grad()
+def test_peak_and_where_it_is(width):
     model = nn.Sequential(FixedBlock(), nn.Sequential(nn.Linear(8, width), nn.Identity()))
     x = torch.randn(8, 192, 8)
     swin.convert_(model, chunk_size=200)
-    with torch.set_grad_enabled(grad_mode):
-        report = swin.report(model, x)
-        assert report.peak_mib * 2**20 == peak_bytes(lambda: model(x))
+    report = swin.report(model, x)
+    assert report.peak_mib * 2**20 == peak_bytes(lambda: model(x))
     assert report.blocks == {"0": None}
     assert (report.peak_module, report.device) == ("0" if width == 1 else "1.0", "cpu")
     assert str(report).splitlines() == [
@@ -35,6 +35,32 @@ def test_peak_and_where_it_is(width, grad_mode):
         f"peak: {report.peak_mib:.1f} MiB on cpu, in {report.peak_module}",
     ]
     assert not any(hooks_in(model))
+
+
+@pytest.mark.parametrize("reentrant", [None, False, True])
+def test_training_counts_backward_and_leaves_gradients(reentrant):
+    model = swin.convert_(nn.Sequential(FixedBlock(), nn.Linear(8, 3)), chunk_size=200)
+    if reentrant is not None:
+        own = model.forward
+        model.forward = lambda t: {"y": checkpoint(own, t, use_reentrant=reentrant), "n": None}
+    leaf, steps = torch.randn(8, 192, 8, requires_grad=True), []
+    x, weight = leaf.exp(), model[1].weight
+    weight.grad = grad = torch.ones_like(weight)
+    if not reentrant:
+        weight.register_post_accumulate_grad_hook(steps.append)
+    report = swin.report(model, x)
+    assert weight.grad is grad
+    assert grad.eq(1).all()
+    assert sum(t.grad is not None for t in (leaf, *model.parameters())) == 1
+    assert (steps, report.peak_module) == ([], "backward")
+    x.sum().backward()  # its graph is still there
+
+    def step():
+        y = model(x.detach().requires_grad_())
+        loss, y = (y if reentrant is None else y["y"]).sum(), None
+        loss.backward()
+
+    assert report.peak_mib * 2**20 == pytest.approx(peak_bytes(step), rel=0.01)
 
 
 @torch.no_grad()

@@ -2,6 +2,7 @@
 
 import copy
 import random
+import warnings
 
 import pytest
 import torch
@@ -260,3 +261,144 @@ def test_refusal_gives_each_reason_once_and_the_real_error():
         swin.convert_(model)
     assert str(error.value).count("fails on") == 1
     assert "mix" not in str(error.value)
+
+
+class BooleanAttention(WindowAttention):
+    true_attends = True
+
+    def forward(self, x, mask=None):
+        q, k, v = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        if mask is not None:
+            mask = (mask if self.true_attends else ~mask).repeat(len(x) // len(mask), 1, 1)[:, None]
+        return self.proj(F.scaled_dot_product_attention(q, k, v, mask).transpose(1, 2).flatten(2))
+
+
+@pytest.mark.parametrize("true_attends", [False, True])
+@pytest.mark.parametrize("source", ["stored", "inverted", "computed", "given", "unshifted"])
+def test_boolean_mask(true_attends, source):
+    def mask_of(h, w):
+        return (shift_mask(h, w, 4, 2) == 0) == true_attends
+
+    passed = {"inverted": lambda mask: ~mask, "unshifted": lambda mask: None}.get(source)
+    block = block_with(lambda f, x, mask: f(x, passed(mask) if passed else mask))
+    model, x = block, torch.randn(3, 192, 8)
+    block.attn_mask = ~mask_of(12, 16) if source == "inverted" else mask_of(12, 16)
+    block.shift_size = 0 if source == "unshifted" else 2
+    if source == "computed":
+        del block.attn_mask
+        type(block).forward = lambda self, x: self.run(
+            x, *self.input_resolution, mask_of(*(n + -n % 4 for n in self.input_resolution))
+        )
+    if source == "given":
+
+        class Stage(DetectionStage):
+            def forward(self, x):
+                self.block.H, self.block.W = 12, 16
+                return self.block(x, mask_of(12, 16))
+
+        block = (model := Stage()).block
+    block.attn = BooleanAttention(8, 4, 2)
+    block.attn.true_attends = true_attends
+    assert_matches(model, x)
+
+
+@pytest.mark.parametrize("shift", [0, 2])
+def test_attention_that_takes_no_mask(shift):
+    class Attention(WindowAttention):
+        def forward(self, x):
+            return super().forward(x)
+
+    block = block_with(lambda f, x, mask: f(x))
+    block.attn, block.shift_size = Attention(8, 4, 2), shift
+    assert_matches(block, torch.randn(2, 192, 8))
+
+
+class ChannelsFirst(FixedBlock):
+    def forward(self, x):
+        return super().forward(x.flatten(2).mT).mT.reshape(x.shape)
+
+
+class BareScale(FixedBlock):
+    def __init__(self):
+        super().__init__()
+        self.gamma = nn.Parameter(torch.full((8,), 0.1))
+
+    def feed_forward(self, x):
+        return self.gamma * self.mlp(x)
+
+
+def with_multihead_attention():
+    block = block_with(lambda f, x, mask: f(x, x, x)[0])
+    block.attn = nn.MultiheadAttention(8, 2, batch_first=True)
+    return block
+
+
+@pytest.mark.parametrize(
+    ("make", "advice"),
+    [
+        (ChannelsFirst, "permute them outside the block"),
+        (BareScale, "LayerScale's, in a module"),
+        (with_multihead_attention, r"call that with \(windows, mask\)"),
+        (lambda: block_with(lambda f, x, mask: f(x, mask[:, None])), "inside the attention"),
+    ],
+)
+def test_refusal_says_what_to_change(make, advice):
+    with pytest.raises(ValueError, match=advice):
+        swin.convert_(make())
+
+
+class Adapter(nn.Module):
+    """Trains in float32 beside a frozen layer, as peft's do."""
+
+    def __init__(self, base):
+        super().__init__()
+        self.base, self.low = base, nn.Linear(base.in_features, base.out_features)
+
+    def forward(self, x):
+        return self.base(x) + self.low(x.float()).to(x.dtype)
+
+
+def with_adapters(block):
+    block.bfloat16().requires_grad_(False)
+    block.attn.qkv, block.mlp[0] = Adapter(block.attn.qkv), Adapter(block.mlp[0])
+
+
+MIXTURES = {  # each with whether it needs autocast
+    "adapters": (with_adapters, False),
+    "float32 norms": (
+        lambda b: [m.bfloat16() for m in (b.attn, b.mlp, b)] and b.norm1.float(),
+        False,
+    ),
+    "a float32 MLP": (lambda block: block.bfloat16().mlp.float(), True),
+    "one float32 layer": (lambda block: block.bfloat16().attn.proj.float(), True),
+}
+
+
+@pytest.mark.parametrize("name", MIXTURES)
+@pytest.mark.parametrize("converts_first", [False, True])
+def test_mixed_dtypes(name, converts_first):
+    (mix, autocasts), stock = MIXTURES[name], FixedBlock()
+    model = swin.convert_(copy.deepcopy(stock), chunk_size=400) if converts_first else None
+    for block in filter(None, (stock, model)):
+        torch.manual_seed(0)
+        mix(block)
+    model = model or swin.convert_(copy.deepcopy(stock), chunk_size=400)
+    x, results = torch.randn(16, 192, 8).bfloat16(), []
+    with torch.autocast("cpu", enabled=autocasts):
+        peaks = [peak_bytes(lambda m=m: results.append(step(m, x)[:2])) for m in (model, stock)]
+    for actual, expected in zip(*results, strict=True):
+        assert (actual - expected).float().norm() < 0.02 * expected.float().norm()
+    assert peaks[0] < peaks[1] / 2
+
+
+@pytest.mark.parametrize("path", ["", "norm1", "attn", "mlp.1"])
+@pytest.mark.parametrize("chunk_size", [40, 1000])
+def test_output_that_a_removed_hook_left_on_its_layer(path, chunk_size):
+    stock, x = FixedBlock().double(), torch.randn(2, 192, 8).double()
+    model = swin.convert_(copy.deepcopy(stock), chunk_size=chunk_size)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*has a hook")
+        with model.get_submodule(path).register_forward_hook(lambda m, _, y: setattr(m, "y", y)):
+            step(model, x)
+    step(stock, x)
+    torch.testing.assert_close(step(model, x), step(stock, x))

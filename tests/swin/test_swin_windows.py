@@ -1,6 +1,6 @@
 import collections
 import contextlib
-import itertools
+import types
 
 import pytest
 import torch
@@ -8,32 +8,13 @@ import torch.nn.functional as F
 from helpers import allocations, peak_bytes, refused, slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from window_sequences import run, window_by_window
 
 from torch_roll_inplace.swin import map_windows_
 
 
 def attend(windows, mask):
     return F.scaled_dot_product_attention(windows, windows, windows.sin() + 1, mask)
-
-
-def window_by_window(x, windows, shifts, shift_short_dims):
-    """Pad, `torch.roll`, and visit each window in a loop."""
-    sizes, dims = x.shape[1:-1], tuple(range(1, x.dim() - 1))
-    pads = [-size % window for size, window in zip(sizes, windows, strict=True)]
-    padded = F.pad(x, [0, 0, *(side for pad in reversed(pads) for side in (0, pad))])
-    if not shift_short_dims:
-        shifts = [s if n > w else 0 for n, w, s in zip(sizes, windows, shifts, strict=True)]
-    rolled = padded.roll([-s for s in shifts], dims)
-    coordinates = torch.meshgrid(*map(torch.arange, padded.shape[1:-1]), indexing="ij")
-    wrapped = (torch.stack(coordinates, -1) < torch.tensor(shifts))[None].to(x.device)
-    wrapped = wrapped.roll([-s for s in shifts], dims)
-    result = torch.empty_like(rolled)
-    for corner in itertools.product(*map(range, [0] * len(sizes), sizes, windows)):
-        index = (slice(None), *(slice(c, c + w) for c, w in zip(corner, windows, strict=True)))
-        sides = wrapped[index].flatten(1, -2)
-        mask = (sides[:, :, None] == sides[:, None]).all(-1)
-        result[index] = attend(rolled[index].flatten(1, -2), mask).view_as(rolled[index])
-    return result.roll(shifts, dims)[(slice(None), *map(slice, sizes))]
 
 
 @settings(max_examples=150)
@@ -49,7 +30,7 @@ def test_equals_a_loop_over_windows(device, data):
     options = {"chunk_size": chunk_size, "shift_short_dims": shift_short_dims}
     shape = (data.draw(st.integers(1, 3)), *sizes, 3)
     x = torch.randn(shape, dtype=torch.float64, device=device, requires_grad=True)
-    expected = window_by_window(x, windows, shifts, shift_short_dims)
+    expected = window_by_window(x, windows, shifts, attend, shift_short_dims)
 
     with torch.no_grad():
         buffer = x.clone()
@@ -227,3 +208,70 @@ def test_layers_that_share_an_empty_container(kind):
     y = map_windows_(x.clone(), 4, 2, Passes(shared, Passes(shared)), chunk_size=32)
     torch.testing.assert_close(y, x * x.sin())
     torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0], x.sin() + x * x.cos())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_generated_modules_that_keep_state(seed):
+    assert run(seed) > 0
+
+
+class Router(Mixer):
+    loss = 0
+
+    def attend(self, windows, mask):
+        y = self.linear(windows)
+        self.loss = self.loss + y.square().sum()
+        return y
+
+
+def test_stored_loss_reaches_the_user_with_its_gradient():
+    module, x = Router(), torch.randn(2, 8, 8, 3, requires_grad=True)
+    y, expected = map_windows_(x.clone(), 4, 2, module.attend, chunk_size=32), module.linear(x)
+    loss, inputs = module.loss, (x, module.linear.weight)
+    torch.testing.assert_close(
+        torch.autograd.grad(y.sum() + loss, inputs),
+        torch.autograd.grad(expected.sum() + expected.square().sum(), inputs),
+        rtol=1e-4,
+        atol=1e-4,
+    )
+    assert module.loss is loss
+
+
+def test_batch_norm_takes_its_statistics_from_each_chunk_once():
+    module, x = torch.nn.Sequential(torch.nn.BatchNorm1d(16)), torch.randn(3, 8, 8, 3)
+    module.forward = types.MethodType(lambda self, windows, _: self[0](windows), module)
+    y = map_windows_(x.clone().requires_grad_() * 1, 4, 0, module, chunk_size=64)
+    mean = module[0].running_mean.clone()
+    y.square().sum().backward()
+    assert module[0].num_batches_tracked == 3
+    assert torch.equal(module[0].running_mean, mean)
+    assert y.mean((1, 2, 3)).abs().max() < 1e-5
+
+
+def test_large_weight_that_is_changed_in_place_is_caught():
+    module = Mixer().eval()
+    module.linear = torch.nn.Linear(128, 128)
+    y = map_windows_(torch.randn(1, 8, 8, 128), 4, 2, module, chunk_size=32)
+    module.linear.weight.detach().mul_(1 + 1e-7)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        y.sum().backward()
+
+
+def test_container_that_a_copy_cannot_follow_raises_in_backward():
+    shared, x = {}, torch.randn(2, 8, 8, 3, requires_grad=True)
+    module = Passes(shared, lambda windows, _: windows * shared[0])
+    y = map_windows_(x.clone(), 4, 2, module, chunk_size=32)
+    torch.testing.assert_close(y, x * x.sin())
+    with pytest.raises(RuntimeError, match="has changed since"):
+        y.sum().backward()
+
+
+@pytest.mark.parametrize("shape", [(2, 3136, 8), (2, 16, 8, 4), (1, 8, 8, 4), (3, 8, 2)], ids=str)
+@pytest.mark.parametrize("grad_mode", [False, True])
+@pytest.mark.parametrize("factor", [1, 2])
+def test_function_that_works_in_place_or_returns_its_input(shape, grad_mode, factor):
+    x = torch.randn(shape, requires_grad=True)
+    with torch.set_grad_enabled(grad_mode):
+        y = map_windows_(x.clone(), 8, 4, lambda w, _: w if factor == 1 else w.mul_(factor))
+    assert torch.equal(y, x * factor)
+    assert not grad_mode or torch.autograd.grad(y.sum(), x)[0].eq(factor).all()

@@ -13,6 +13,7 @@ from ._capture import exports
 from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
 from ._run import draws
 from ._run.block import Run, draw_scales, run_in_chunks
+from ._run.geometry import of_fixed_size
 
 _SMALL = NotWantedError(TOO_SMALL)
 
@@ -34,14 +35,15 @@ def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str
     x = args[0] if args else next(iter(kwargs.values()), None)
     if isinstance(x, torch.fx.Proxy):
         return exports.trace_symbolically(block, stock_class, args, kwargs, x.tracer)
-    is_captured = _torch_private.is_tracing() or _torch_private.is_compiling()
+    is_traced = _torch_private.is_tracing()
+    is_captured = is_traced or _torch_private.is_compiling()
     if is_captured and not exports.keeps_chunks(block):
         return stock_class.forward(block, *args, **kwargs)
     way: Plan | CannotChunkError = _SMALL
     if is_captured or not is_small_inference(block, x):
         try:
             with _torch_private.tracing_paused():
-                request = Request(block, args, kwargs, is_captured)
+                request = Request(block, args, kwargs, is_captured, is_traced)
                 way = block._history.choose(request).way
         except CannotChunkError as reason:
             way = reason.without_frames()
@@ -62,12 +64,7 @@ def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str
 
 def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
     call, recipe = plan.call, plan.recipe
-    tokens = x.unflatten(1, call.sizes) if call.is_flat else x
-    if _torch_private.is_tracing():
-        with _torch_private.tracing_paused():
-            shape = tuple(tokens.shape)
-        for dim, size in enumerate(shape):
-            tokens = tokens.unflatten(dim, (size,))  # the trace raises at any other size
+    tokens = of_fixed_size(x.unflatten(1, call.sizes) if call.is_flat else x)
     parts = recipe.layers.found_in(request.guards.modules)
     scales = draw_scales([(at, parts[path]) for at, path in recipe.layers.drops(parts)], tokens)
     seed = draws.read_seed(draws.new_seed()) if recipe.has_dropout and not is_captured else None

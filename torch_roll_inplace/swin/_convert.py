@@ -39,7 +39,7 @@ def convert_(
         model: a block, or any module that contains some.
         chunk_size: the most tokens to process at once, as in `map_windows_`.
         chunk_when_captured: by default `torch.compile` works in chunks, and exports and traces
-            hold the stock code. With True they too work in chunks, for one input shape only.
+            hold the stock code. With True they too work in chunks, for one image size only.
             With False all of them get the stock code.
         recompute: in training, keep only each block's input and compute the rest again in
             backward. That is the default. With False, training runs the stock code.

@@ -2,17 +2,19 @@
 
 import contextlib
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.fx.node import map_aggregate
 
 from .. import _torch_private
 from ._base import reasons
 from ._base.state import Cache
 from ._convert import why_not_convertible
 from ._recognize.structure import attention_path
+from ._run.job import nodes_of
 
 _MARK = "swin.report:"
 
@@ -21,7 +23,7 @@ _MARK = "swin.report:"
 class Report:
     blocks: dict[str, str | None]  # by name: why the call did not chunk it, or None if it did
     peak_mib: float | None  # None if torch reported no allocation
-    peak_module: str  # a name, which is empty for the model itself
+    peak_module: str  # a name, which is empty for the model itself, or "backward"
     device: str
 
     def __repr__(self) -> str:
@@ -39,6 +41,7 @@ class Report:
 def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
     """Call `model(*args, **kwargs)` once, in the modes that are set, and say what that saved.
 
+    With grad mode on, a backward pass from the outputs follows. It leaves each `.grad` as it was.
     The result prints as a table. The peak counts the tensors that the call allocates, on the device
     where that is most. It is measured with the profiler, so no other may be running.
     """
@@ -57,6 +60,15 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
             with torch.profiler.record_function(_MARK + running[-1]):
                 pass
 
+    def step() -> None:
+        outputs = _tensors_in(model(*args, **kwargs))
+        if losses := [t.sum().abs() for t in outputs if t.requires_grad]:
+            del outputs
+            mark("backward")
+            _backward(sum(losses[1:], losses[0]), model)
+
+    # Backward stops at the arguments.
+    args, kwargs = tuple(map(_cut_off, args)), {key: _cut_off(v) for key, v in kwargs.items()}
     # A hook within a block would cost it its saving.
     layers = {id(m) for block in blocks.values() for m in block.modules() if m is not block}
     with contextlib.ExitStack() as stack:
@@ -67,7 +79,7 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
                 enter, leave = functools.partial(mark, name), functools.partial(mark, None)
                 stack.enter_context(module.register_forward_pre_hook(enter))
                 stack.enter_context(module.register_forward_hook(leave, always_call=True))
-        events = _torch_private.profile_memory(lambda: model(*args, **kwargs))
+        events = _torch_private.profile_memory(step)
 
     held, peak, current = dict[str, int](), (0, "", ""), ""
     for name, device, size in events:
@@ -77,6 +89,33 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
     known = Cache()
     ways = {name: _why_not_chunked(block, heard, known) for name, block in blocks.items()}
     return Report(ways, peak[0] / 2**20 or None, *peak[1:])
+
+
+def _cut_off(value: Any) -> Any:
+    return value.detach().requires_grad_() if getattr(value, "grad_fn", None) else value
+
+
+def _tensors_in(output: Any) -> list[Tensor]:
+    found: list[Any] = []
+    map_aggregate(vars(output) if is_dataclass(output) else output, found.append)
+    return [value for value in found if isinstance(value, Tensor)]
+
+
+def _backward(loss: Tensor, model: nn.Module) -> None:
+    nodes = nodes_of(loss)
+    leaves = [node.variable for node in nodes if hasattr(node, "variable")]
+    grads = {tensor: tensor.grad for tensor in (*leaves, *model.parameters())}
+    try:
+        for tensor in grads:
+            tensor.grad = None
+        # Only `backward` runs a reentrant checkpoint, but it also runs an optimizer's hooks.
+        if any("Checkpoint" in node.name() for node in nodes):
+            loss.backward()
+        else:
+            torch.autograd.grad(loss, leaves, allow_unused=True)
+    finally:
+        for tensor, grad in grads.items():
+            tensor.grad = grad
 
 
 def _why_not_chunked(block: Any, heard: dict[object, str | None], known: Cache) -> str | None:

@@ -10,7 +10,7 @@ from torch import fx
 from ... import _torch_private
 from .._base.reasons import warn_once
 
-_REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one input shape"
+_REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one image size"
 
 
 def keeps_chunks(block: Any) -> bool:

@@ -52,7 +52,8 @@ class Site:
         examples = calls.example_calls(block, self.arguments)
         call, self._recipe = verdicts.first_recipe(guards, examples, block._verdicts)
         self.drops, self._modules = self._recipe.layers.drops(guards.modules), _described(guards)
-        self.dtype = isolated(lambda: self._try_out(block, call, dtype, device), device)
+        trains = torch.is_grad_enabled()
+        self.dtype = isolated(lambda: self._try_out(block, call, dtype, device, trains), device)
 
         # The same in each run of a program, so that compile caches are of use.
         facts = (source_digest(), self._modules, self._recipe, form, layout, self.dtype)
@@ -97,7 +98,7 @@ class Site:
         return copy
 
     def _try_out(
-        self, block: Any, call: calls.Call, dtype: torch.dtype, device: torch.device
+        self, block: Any, call: calls.Call, dtype: torch.dtype, device: torch.device, trains: bool
     ) -> torch.dtype:
         """Return the output's dtype, having checked that the operator will get every gradient."""
         modules = dict(block.named_modules(remove_duplicate=False))
@@ -115,7 +116,8 @@ class Site:
             result = run(parts, tokens, next(tiling.chunks()))
         reached = leaves_of(result)
         used = {id(t) for t, leaf in zip(held, leaves, strict=True) if id(leaf) in reached}
-        if reached - set(map(id, leaves)) or used != {id(t) for t in held if t.requires_grad}:
+        trained = {id(t) for t in held if t.requires_grad}
+        if trains and (reached - set(map(id, leaves)) or used != trained):
             raise CannotChunkError(
                 "is compiled, and trains a tensor that it does not hold or holds one that it does "
                 f"not train{REMEDY}"

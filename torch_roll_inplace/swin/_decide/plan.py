@@ -19,7 +19,7 @@ from .._base.recipe import MaskSource, Recipe, Slot
 from .._recognize import calls, structure, verdicts
 from .._run.block import axes_of
 from .._run.conditions import is_capturing
-from .._run.geometry import Axis, Tiling, fits, smallest_chunk, tile
+from .._run.geometry import Axis, Tiling, example_shape, fits, smallest_chunk, tile
 
 TOO_SMALL = "is given too few tokens for chunks to save anything in inference"
 
@@ -50,12 +50,19 @@ class Request:
     """A call of a block, and the block as it is at that moment."""
 
     def __init__(
-        self, block: Any, args: Sequence[Any], kwargs: Any, captured: bool = False
+        self,
+        block: Any,
+        args: Sequence[Any],
+        kwargs: Any,
+        captured: bool = False,
+        traced: bool = False,
     ) -> None:
         self.block, given = block, calls.keyed(args, kwargs)
         arguments, self.values = calls.sort_arguments(block._stock_class.forward, given)
         self._readings = calls.readings_of(block, arguments, self.values)
         self.x: Tensor = self.values[Slot.TOKENS]
+        (self._batch, *_), self._any_batch = example_shape(self.x)
+        self._any_batch |= traced
         self.options, self.guards = Options(block._chunk_size, block._recompute), Guards(block)
         self.is_training = any(module.training for module in self.guards.modules.values())
         self.needs_gradients = torch.is_grad_enabled() and any(
@@ -92,8 +99,8 @@ class Request:
         return self.values[Slot.MASK] if recipe.mask_source is MaskSource.ARGUMENT else None
 
     def _call_key(self, chunk_size: int | None) -> Hashable:
-        x = self.x
-        return self._readings, x.shape, x.device, self.is_training, self.trains, chunk_size
+        batch = (self._batch, self._any_batch)
+        return self._readings, batch, self.x.device, self.is_training, self.trains, chunk_size
 
     def _plan_in_surroundings(self, options: Options) -> Plan:
         if self.trains and not options.recompute:
@@ -105,7 +112,7 @@ class Request:
         has_dropout = plan.recipe.has_dropout
         if has_dropout and not options.recompute:
             raise NotWantedError("has dropout, and was converted with recompute=False")
-        is_small = plan.tiling.count == 1 or _is_small(self.x)
+        is_small = plan.tiling.count == 1 or (not self._any_batch and _is_small(self.x))
         is_inference = not (self.is_training if has_dropout else self.trains)
         if is_small and is_inference and options.chunk_size is None:
             raise NotWantedError(TOO_SMALL)
@@ -117,10 +124,11 @@ class Request:
         block, x = self.block, self.x
         call, recipe = verdicts.first_recipe(self.guards, self._readings, block._verdicts)
         axes = axes_of(recipe, call.sizes, *structure.window_and_shift(block, len(call.sizes)))
-        if (mask := self.mask(recipe)) is not None and not fits(mask, axes, len(x)):
+        if (mask := self.mask(recipe)) is not None and not fits(mask, axes, self._batch):
             raise CannotChunkError("is given a mask that is not one for each window")
-        shape, trains = (len(x), *call.sizes, call.channels), self.trains or recipe.has_dropout
-        return Plan(call, recipe, tuple(axes), tile(shape, x.device, axes, chunk_size, trains))
+        shape, trains = (self._batch, *call.sizes, call.channels), self.trains or recipe.has_dropout
+        tiling = tile(shape, x.device, axes, chunk_size, trains, self._any_batch)
+        return Plan(call, recipe, tuple(axes), tiling)
 
 
 def is_small_inference(block: Any, x: Any) -> bool:

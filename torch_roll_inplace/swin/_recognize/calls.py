@@ -42,6 +42,7 @@ class Call:
     is_flat: bool  # the tokens come as (batch, length, channels)
     at_own_resolution: bool  # the sizes are the block's `input_resolution`
     mask_shape: tuple[int, ...]  # empty without a mask
+    mask_is_bool: bool
 
 
 def keyed(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[tuple[int | str, Any]]:
@@ -79,17 +80,17 @@ def sort_arguments(
 def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tuple[Call, ...]:
     """Return what a call may mean."""
     x = values.get(Slot.TOKENS)
-    if isinstance(x, Tensor) and any(isinstance(size, torch.SymInt) for size in x.shape):
-        raise CannotChunkError("is exported with a dynamic shape, and chunks need a fixed one")
+    mask_shape = tuple(getattr(mask := values.get(Slot.MASK), "shape", ()))
+    if any(isinstance(size, torch.SymInt) for size in (*getattr(x, "shape", ())[1:], *mask_shape)):
+        raise CannotChunkError("is exported with a dynamic shape. Let only its batch be dynamic")
     if not isinstance(x, Tensor) or not x.is_floating_point() or x.dim() < 3 or x.numel() == 0:
         raise CannotChunkError("is given an input that is empty, or is no batch of float tokens")
-    mask_shape = tuple(getattr(values.get(Slot.MASK), "shape", ()))
     if Slot.MASK in values and len(mask_shape) != 3:
         raise CannotChunkError("is given a mask that is not one for each window")
 
     told = {slot: getattr(block, name, None) for slot, name in SIZE_ATTRIBUTES.items()} | values
     resolution = getattr(block, "input_resolution", None)
-    readings = []
+    readings, of_mask = [], (mask_shape, getattr(mask, "dtype", None) == torch.bool)
     for slots in _size_slots({slot for slot, value in told.items() if value is not None}):
         if slots and (slots[0] in values or (x.dim() == 3 and Slot.SIZES not in values)):
             given: Any = [told[slot] for slot in slots]
@@ -97,7 +98,7 @@ def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tu
             given = values.get(Slot.SIZES, x.shape[1:-1] if x.dim() > 3 else resolution)
         sizes = _sizes_of(x, given)
         own = isinstance(resolution, Sequence) and tuple(resolution) == sizes
-        readings.append(Call(arguments, sizes, slots, x.shape[-1], x.dim() == 3, own, mask_shape))
+        readings.append(Call(arguments, sizes, slots, x.shape[-1], x.dim() == 3, own, *of_mask))
     return tuple(readings)
 
 
@@ -120,11 +121,12 @@ def example_calls(block: nn.Module, arguments: Arguments) -> Iterator[Call]:
     channels = getattr(block, "dim", next(others, torch.empty(1)).shape[-1])
     attributes = {slot for slot, name in SIZE_ATTRIBUTES.items() if hasattr(block, name)}
     orders = _size_slots(attributes | {slot for _, slot in arguments.items})
-    for is_flat, slots in itertools.product((True, False), orders):
+    are_bool = (False, True) if Slot.MASK in arguments else (False,)
+    for is_bool, is_flat, slots in itertools.product(are_bool, (True, False), orders):
         windows = structure.window_and_shift(block, len(slots) or 2)[0]
         sizes = tuple(2 * window for window in windows)
         mask = (2 ** len(windows), *[math.prod(windows)] * 2) if Slot.MASK in arguments else ()
-        yield Call(arguments, sizes, slots, channels, is_flat, True, mask)
+        yield Call(arguments, sizes, slots, channels, is_flat, True, mask, is_bool)
 
 
 def smallest_like(call: Call, windows: Sequence[int], batch: int) -> Call:

@@ -8,7 +8,7 @@ import contextlib
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,9 +19,10 @@ from torch.overrides import TorchFunctionMode
 from ... import _torch_private
 from .._base.guards import Guards
 from .._base.reasons import CannotChunkError, TransientError, layer_name
-from .._base.recipe import Layers, Slot, drops_whole_samples
+from .._base.recipe import Layers, Recipe, Slot, drops_whole_samples
 from .._base.snapshot import hide, snapshot, tensor_slots
 from .._run.block import draw_scales
+from .._run.job import NARROW
 from .isolation import keeping_to_itself
 
 # Takes a layer and its input. Returns the output, or None if the layer mixes what it should not.
@@ -29,38 +30,50 @@ Test = Callable[[Any, Tensor], Tensor | None]
 
 
 def check(
-    layers: Layers,
+    recipe: Recipe,
     parts: Mapping[str, Any],
     rank: int,
     window_tokens: int,
     channels: int,
-    dtype: torch.dtype,
+    dtypes: Sequence[torch.dtype],
     device: torch.device,
-) -> bool:
-    """Raise unless the layers can run in chunks. Return whether any has dropout on."""
-    observer = _Observer()
+) -> tuple[bool, bool]:
+    """Raise unless the layers can run in chunks. Return `has_dropout` and `shares_mask`.
+
+    `dtypes` are those of the weights. Each layer is checked in the first way in which it runs.
+    """
+    observer, layers, sharing = _Observer(), recipe.layers, list[bool]()
+    precisions: list[tuple[torch.dtype, Any]] = [(d, contextlib.nullcontext) for d in dtypes]
+    for dtype in (dtype for dtype in dtypes if dtype in NARROW and len(dtypes) > 1):
+        precisions.append((dtype, functools.partial(torch.autocast, device.type, dtype)))
 
     def check_part(role: str, path: str, test: Test, input: Tensor) -> Any:
-        try:
-            return observer.check(parts[path], test, input)
-        except CannotChunkError as error:
-            reason = error.without_frames()
-        inner = _innermost_with(str(reason), parts[path], test, input)
+        reasons = []
+        for dtype, autocast in precisions:
+            try:
+                with autocast():
+                    return observer.check(parts[path], test, input.to(dtype))
+            except CannotChunkError as error:
+                reasons.append((error.without_frames(), dtype))
+                if not isinstance(error, TransientError):
+                    break
+        reason, dtype = reasons[0 if isinstance(reasons[-1][0], TransientError) else -1]
+        inner = _innermost_with(str(reason), parts[path], test, input.to(dtype))
         name = layer_name(f"{path}.{inner}".rstrip("."), parts[path].get_submodule(inner))
         raise type(reason)(f"has {role}, of which {name} {reason}")
 
     for chain in (layers.before, layers.after, layers.second):
-        tokens = _random(2, *[1] * (rank - 2), 2, 3, channels).to(device, dtype)
+        tokens = _random(2, *[1] * (rank - 2), 2, 3, channels).to(device)
         for path in chain:
             if drops_whole_samples(parts[path]):
                 _check_stochastic_depth(layer_name(path, parts[path]), parts[path])
             else:
                 tokens = check_part("norm layers or an MLP", path, _on_tokens, tokens)
     if layers.attention_arguments is not None:
-        windows = _random(4, window_tokens, channels).to(device, dtype)
-        test = functools.partial(_on_windows, layers)
+        windows = _random(4, window_tokens, channels).to(device)
+        test = functools.partial(_on_windows, recipe, sharing)
         check_part("its own attention", layers.attention, test, windows)
-    return observer.met_dropout
+    return observer.met_dropout, any(sharing)
 
 
 def _innermost_with(fault: str, part: nn.Module, test: Test, input: Tensor) -> str:
@@ -143,19 +156,26 @@ def _on_tokens(layer: Any, tokens: Tensor) -> Tensor | None:
     return whole if is_local else None
 
 
-def _on_windows(layers: Layers, attention: Any, windows: Tensor) -> Tensor | None:
+def _on_windows(
+    recipe: Recipe, sharing: list[bool], attention: Any, windows: Tensor
+) -> Tensor | None:
     def attend(windows: Tensor, mask: Tensor | None) -> Tensor:
-        return attention(windows, through=functools.partial(_attend, layers, mask))  # type: ignore[no-any-return]
+        mask = None if recipe.masked_score is None else mask
+        return attention(windows, through=functools.partial(_attend, recipe.layers, mask))  # type: ignore[no-any-return]
 
     masks = windows.new_zeros(len(windows), windows.shape[1], windows.shape[1])
     masks[1::2] = _random(*masks[1::2].shape)
-    whole = attend(windows, masks)
+    if is_bool := isinstance(recipe.masked_score, bool):  # no row is empty, whatever True means
+        masks = (masks == 0) ^ torch.eye(windows.shape[1], dtype=torch.bool, device=masks.device)
+    whole, twice = attend(windows, masks), [2, 3, 2, 3]
     is_local = (
         whole.shape == windows.shape
         and _nan_stays_put(lambda t: attend(t, masks), windows)
-        and _close(attend(windows[2:3], None), whole[2:3])
+        and _close(attend(windows[2:3], masks[2:3] if is_bool else None), whole[2:3])
         and _close(attend(windows[3:], masks[3:]), whole[3:])
     )
+    with contextlib.suppress(Exception):
+        sharing.append(_close(attend(windows[twice], masks[2:]), whole[twice]))
     return whole if is_local else None
 
 
@@ -183,6 +203,7 @@ def _close(a: Tensor, b: Tensor) -> bool:
     # Generous, because some layers compute in less precision than they return.
     on_the_cpu: Any = torch.backends.mkldnn
     is_exact = a.is_cpu and on_the_cpu.matmul.fp32_precision in ("none", "ieee")
+    is_exact &= not torch.is_autocast_enabled("cpu")
     tolerance = max(4 * torch.finfo(a.dtype).eps, 1e-4 if is_exact else 2e-2) * b.abs().max()
     return a.shape == b.shape and bool(((a - b).abs() <= tolerance).all())
 

@@ -23,6 +23,11 @@ from .isolation import keeping_to_itself
 BATCH = 2
 _DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
 _CHECKPOINT_SWITCH = re.compile("checkpoint|with_cp")
+_ATTENTION = "Give it its own attention module, and call that with (windows, mask)"
+_MASK = (
+    "gives its attention a mask that is not (windows, tokens, tokens) of floats or booleans. "
+    "Reshape or cast it inside the attention"
+)
 
 
 class Probe:
@@ -39,7 +44,7 @@ class Probe:
         # What the last run of `forward` showed.
         self.calls: list[str] = []
         self.attention_arguments: Arguments | None = None
-        self.masked_score = -100.0
+        self.masked_scores: tuple[float | bool | None, ...] = (-100.0,)  # the candidates
         self.outputs: int | None = None
         self._conditions: set[object] = set()
 
@@ -147,12 +152,13 @@ class Probe:
             elif position == 1 and (value is None or isinstance(value, Tensor)):
                 mask, value = value, Slot.MASK
             elif not is_constant(value):
-                raise CannotChunkError("has its own attention, with more than windows and a mask")
+                raise CannotChunkError(f"passes more than windows and a mask. {_ATTENTION}")
             items.append((key, value))
-        if mask is not None and not mask.is_floating_point():
-            raise CannotChunkError("has its own attention, whose mask is not added to the scores")
-        self.attention_arguments = Arguments(tuple(items))
-        self.masked_score = self.masked_score if mask is None else mask.min().item()
+        self.attention_arguments, self.masked_scores = Arguments(tuple(items)), (None,)
+        if mask is not None:
+            if mask.dim() != 3 or not (mask.is_floating_point() or mask.dtype == torch.bool):
+                raise CannotChunkError(_MASK)
+            self.masked_scores = (mask.min().item(),) if mask.is_floating_point() else (False, True)
         result = self.parts[self.attention](windows.double(), mask).to(windows.dtype)
         count = self._attention_outputs
         return result if count is None else (result, None)[:count]
@@ -166,10 +172,12 @@ class Probe:
             if hasattr(block, calls.SIZE_ATTRIBUTES[slot]):
                 attributes[calls.SIZE_ATTRIBUTES[slot]] = size
         if Slot.MASK in call.arguments:
-            self.masks[MaskSource.ARGUMENT] = self.random(*call.mask_shape)
+            mask = self.random(*call.mask_shape)
+            self.masks[MaskSource.ARGUMENT] = mask > 0 if call.mask_is_bool else mask
         if stored_mask_fits:
             count = calls.count_windows(call.sizes, self.windows)
             mask = self.random(count, *[math.prod(self.windows)] * 2)
+            mask = mask > 0 if block.attn_mask.dtype == torch.bool else mask
             attributes["attn_mask"] = self.masks[MaskSource.BUFFER] = mask
         return attributes
 

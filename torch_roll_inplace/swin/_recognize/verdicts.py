@@ -40,12 +40,14 @@ def first_recipe(guards: Guards, readings: Iterable[Call], known: Cache) -> tupl
     for call in readings:
         try:
             return call, _checked_recipe(guards, call, known)
-        except TransientError:
+        except NotCheckedError:
             raise
         except CannotChunkError as reason:
             reasons.append(reason.without_frames())
-    # A forward that fails has probably been given the wrong kind of input, which says least.
-    raise min(reasons, key=lambda reason: type(reason) is wiring.FailsError).without_frames()
+    # A passing reason must not be remembered. A forward that fails has probably been given the
+    # wrong kind of input, which says least.
+    ranks = {TransientError: -1, wiring.FailsError: 1}
+    raise min(reasons, key=lambda reason: ranks.get(type(reason), 0)).without_frames()
 
 
 def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
@@ -61,17 +63,18 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     floats.sort(key=lambda t: (not isinstance(t, nn.Parameter), not t.requires_grad, t.dim() > 2))
     if any(map(_cannot_run, floats)):
         raise NotCheckedError("has weights that are sharded or absent")
-    dtype, device = (floats[0].dtype, floats[0].device) if floats else (torch.float32, _CPU)
+    dtypes = tuple(dict.fromkeys(tensor.dtype for tensor in floats)) or (torch.float32,)
+    device = floats[0].device if floats else _CPU
     tokens = math.prod(axis.window for axis in axes_of(recipe, call.sizes, windows, shifts))
     parts = recipe.layers.found_in(guards.modules)
-    form = (len(windows), tokens, call.channels, dtype, device)
-    has_dropout = known.recall(
-        (recipe.layers, guards.key[1:], form),
-        lambda: isolated(lambda: layers.check(recipe.layers, parts, *form), device),
+    form = (len(windows), tokens, call.channels, dtypes, device)
+    has_dropout, shares_mask = known.recall(
+        (recipe.layers, type(recipe.masked_score), guards.key[1:], form),
+        lambda: isolated(lambda: layers.check(recipe, parts, *form), device),
     )
     if recipe.layers.attention_arguments is None:
         has_dropout |= torchvision_attention.has_dropout(parts[recipe.layers.attention])
-    return replace(recipe, has_dropout=has_dropout)
+    return replace(recipe, has_dropout=has_dropout, shares_mask=shares_mask)
 
 
 def _cannot_run(weight: Tensor) -> bool:
@@ -86,7 +89,14 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
     mask_shape = (calls.count_windows(call.sizes, windows), *[math.prod(windows)] * 2)
     is_example = call.at_own_resolution and call.sizes == tuple(2 * window for window in windows)
     stored_fits = isinstance(stored, Tensor) and (is_example or stored.shape == mask_shape)
-    state = (_wiring_state(guards, call), *windows, *shifts, stored is None, stored_fits)
+    state: tuple[Hashable, ...]
+    state = (
+        _wiring_state(guards, call),
+        *windows,
+        *shifts,
+        getattr(stored, "dtype", None) == torch.bool,
+    )
+    state += (stored is None, stored_fits)
 
     def find(call: Call) -> Recipe:
         small = calls.smallest_like(call, windows, BATCH)

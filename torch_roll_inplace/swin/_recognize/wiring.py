@@ -24,6 +24,10 @@ from .probe import BATCH, Probe
 _NARROW_CHANNELS = 4
 # Large enough to meet a clamp that guards half precision.
 _LARGE = 1e6
+_ADVICE = (
+    "It must take tokens with their channels last, so permute them outside the block, and must "
+    "keep each parameter, such as a LayerScale's, in a module that it calls on the tokens"
+)
 
 
 class FailsError(CannotChunkError):
@@ -44,7 +48,7 @@ def find_recipe(guards: Guards, call: Call, stored_mask_fits: bool) -> Recipe:
             failures.append(repr(error))
             if structure.attention_cuts_windows(guards.modules[""]):
                 break
-    raise FailsError(f"has a forward that fails on a small input ({failures[0]})")
+    raise FailsError(f"has a forward that fails on a small input ({failures[0]}). {_ADVICE}")
 
 
 def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
@@ -56,7 +60,7 @@ def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
             return recipe
     raise CannotChunkError(
         "is a variant or subclass whose forward does more than the usual block's, which is to add "
-        "window attention to its input and then an MLP, with norms and stochastic depth"
+        "window attention to its input and then an MLP, with norms and stochastic depth. " + _ADVICE
     )
 
 
@@ -65,13 +69,15 @@ def _candidates(probe: Probe) -> Iterator[tuple[Recipe, Callable[[Tensor], Tenso
     if calls.count(probe.attention) != 1:
         return
     at, tried = calls.index(probe.attention), set()
-    choices = itertools.product(ShortDim, (True, False), probe.masks, range(at + 1, len(calls)))
-    for short_dim, pads_first, mask_source, split in choices:
+    splits, scores = range(at + 1, len(calls)), probe.masked_scores
+    for short_dim, pads_first, mask_source, split, score in itertools.product(
+        ShortDim, (True, False), probe.masks, splits, scores
+    ):
         chains = (calls[:at], probe.attention, calls[at + 1 : split], calls[split:])
         layers = Layers(*chains, probe.attention_arguments, probe.outputs)
-        recipe = Recipe(layers, short_dim, pads_first, mask_source, probe.masked_score)
+        recipe = Recipe(layers, short_dim, pads_first, mask_source, score)
         axes = axes_of(recipe, probe.call.sizes, probe.windows, probe.shifts)
-        mask, key = probe.masks[mask_source], (tuple(axes), mask_source, split)
+        mask, key = probe.masks[mask_source], (tuple(axes), mask_source, split, score)
         if key not in tried and (mask is None or fits(mask, axes, BATCH)):
             tried.add(key)
             yield recipe, _chunked(probe, recipe, mask_source, Tiling(BATCH, axes, 1 << 30))

@@ -12,7 +12,7 @@ from ... import _torch_private
 from .._base.recipe import Recipe, ShortDim, Slot, drops_whole_samples
 from .._base.snapshot import snapshot
 from . import buffer, draws, recompute, torchvision_attention
-from .geometry import Axis, Chunk, Tiling
+from .geometry import Axis, Chunk, Tiling, for_each_window
 from .job import UnlistedTensorError
 
 
@@ -65,17 +65,26 @@ class Run:
         return tokens + apply(layers.second, tokens)
 
     def _attend(self, attention: Any, windows: Tensor, chunk: Chunk) -> Tensor:
-        mask: Tensor | None
-        if self.mask is not None:
-            mask = chunk.take_windows(self.mask)
-        elif (mask := chunk.mask(windows.device)) is not None:
-            zeros = torch.zeros_like(mask, dtype=windows.dtype)
-            mask = zeros.masked_fill_(~mask, self.recipe.masked_score)
+        mask = self._mask_of(windows, chunk)
         arguments = self.recipe.layers.attention_arguments
         if arguments is None:
             return torchvision_attention.attend(attention, windows, mask, chunk.window_size)
         result: Tensor = arguments.call(attention, {Slot.TOKENS: windows, Slot.MASK: mask})
         return result[0] if isinstance(result, tuple) else result
+
+    def _mask_of(self, windows: Tensor, chunk: Chunk) -> Tensor | None:
+        score = self.recipe.masked_score
+        if self.mask is not None:
+            mask = chunk.take_windows(self.mask)
+        elif isinstance(score, bool):
+            mask = chunk.mask(windows.device)
+        elif score is not None and chunk.wraps:
+            allowed = chunk.mask(windows.device)
+            mask = torch.zeros_like(allowed, dtype=windows.dtype).masked_fill_(~allowed, score)
+        else:
+            return None
+        mask = ~mask if score is True else mask
+        return mask if self.recipe.shares_mask else for_each_window(mask, windows)
 
 
 def run_in_chunks(

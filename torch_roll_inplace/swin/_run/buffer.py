@@ -57,6 +57,6 @@ def _split_and_join(
         return function(tokens, next(chunks))
     if len(sizes[dim]) == 1 and dim > 0:
         return _split_and_join(tokens, sizes, chunks, function, dim + 1)
-    pieces = tokens.split_with_sizes(sizes[dim], dim)
+    pieces = tokens.split_with_sizes(sizes[dim], dim) if len(sizes[dim]) > 1 else [tokens]
     results = [_split_and_join(piece, sizes, chunks, function, dim + 1) for piece in pieces]
     return torch.cat(results, dim)

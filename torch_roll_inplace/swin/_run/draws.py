@@ -56,9 +56,6 @@ class Rewind:
                 again()
                 self._states = {}
 
-    def for_good(self) -> None:
-        _set_states(self._states)
-
     def for_now(self) -> contextlib.AbstractContextManager[None]:
         return _with_states(self._states)
 

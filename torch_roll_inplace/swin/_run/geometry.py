@@ -13,9 +13,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ... import _torch_private
+
 # A chunk's intermediates are about a dozen times its size, so this share keeps them under half
 # the input. The bounds keep matrix products efficient and, on a CPU, in cache.
 _CHUNKS_PER_INPUT = 32
+# For a file that serves any batch. Each chunk adds ops to it.
+_CHUNKS_PER_SAMPLE = 8
 _CPU_CHUNK_TOKENS = (1536, 4096)
 _ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
 
@@ -72,7 +76,7 @@ class Span:
 @dataclass(frozen=True)
 class Chunk:
     number: int
-    samples: slice
+    samples: slice  # without a stop if the chunk spans a batch of any size
     spans: tuple[Span, ...]
 
     @property
@@ -99,12 +103,12 @@ class Chunk:
     def take_windows(self, per_window: Tensor) -> Tensor:
         """Return the entry of each window of this chunk, from those of one sample or of all."""
         grid: Tensor = per_window.unflatten(0, [-1, *(span.axis.windows for span in self.spans)])
-        grid = grid.expand(self.samples.stop, *grid.shape[1:]) if len(grid) == 1 else grid
         index = (slice(s.start // s.axis.window, s.stop // s.axis.window) for s in self.spans)
-        return grid[(self.samples, *index)].flatten(0, len(self.spans))
+        samples = slice(None) if self.samples.stop is None or len(grid) == 1 else self.samples
+        return grid[(samples, *index)].flatten(0, len(self.spans))
 
     def partition(self, tokens: Tensor) -> Tensor:
-        """Turn this chunk's tokens into zero-padded (windows, tokens of a window, channels)."""
+        """Copy this chunk's tokens into zero-padded (windows, tokens of a window, channels)."""
         for dim, span in enumerate(self.spans, 1):
             for start, count in span.paddings:
                 before, after = tokens.tensor_split([start], dim)
@@ -119,26 +123,28 @@ class Chunk:
         grid = windows.reshape(-1, *counts, *self.window_size, windows.shape[-1])
         order = [dim for d in range(1, rank + 1) for dim in (d, d + rank)]
         sizes = [span.stop - span.start for span in self.spans]
-        tokens = grid.permute(0, *order, -1).reshape(-1, *sizes, windows.shape[-1])
+        tokens = grid.permute(0, *order, 2 * rank + 1).reshape(-1, *sizes, windows.shape[-1])
         for dim, span in enumerate(self.spans, 1):
             for start, count in reversed(span.paddings):
                 before, _, after = tokens.tensor_split([start, start + count], dim)
                 tokens = torch.cat([before, after], dim)
         return tokens
 
-    def mask(self, device: torch.device) -> Tensor | None:
-        """Return which tokens of each window may attend to which, or None if all may."""
+    @property
+    def wraps(self) -> bool:
+        return any(span.wrap < span.stop - span.start for span in self.spans)
+
+    def mask(self, device: torch.device) -> Tensor:
+        """Return which tokens may attend to which, in each window of one sample."""
         sizes = [span.stop - span.start for span in self.spans]
         cut = [d for d, span in enumerate(self.spans) if span.wrap < sizes[d]]
-        if not cut:
-            return None
-        samples = self.samples.stop - self.samples.start
-        regions = torch.zeros(samples, *sizes, 1, dtype=torch.int32, device=device)
+        regions = torch.zeros(1, *sizes, 1, dtype=torch.int32, device=device)
         for bit, d in enumerate(cut):
             wrap = self.spans[d].wrap
-            regions.narrow(d + 1, wrap, sizes[d] - wrap).add_(1 << bit)
+            is_wrapped = torch.arange(sizes[d], dtype=torch.int32, device=device) >= wrap
+            regions = regions + is_wrapped.view(-1, *[1] * (len(sizes) - d)) * (1 << bit)
         regions = self._windows_of(regions)
-        return regions == regions.mT
+        return regions == regions.transpose(1, 2)
 
     @property
     def window_size(self) -> list[int]:
@@ -148,14 +154,23 @@ class Chunk:
         rank, channels = len(self.spans), padded.shape[-1]
         split = [size for span in self.spans for size in (span.windows, span.axis.window)]
         grid = padded.reshape(-1, *split, channels)
-        grid = grid.permute(0, *range(1, 2 * rank, 2), *range(2, 2 * rank + 1, 2), -1)
-        return grid.reshape(-1, math.prod(self.window_size), channels)
+        grid = grid.permute(0, *range(1, 2 * rank, 2), *range(2, 2 * rank + 1, 2), 2 * rank + 1)
+        grid = grid.clone(memory_format=torch.contiguous_format)
+        return grid.view(-1, math.prod(self.window_size), channels)
+
+
+def for_each_window(mask: Tensor, windows: Tensor) -> Tensor:
+    """Repeat the masks of one sample."""
+    return mask.expand(windows.shape[0] // mask.shape[0], -1, -1, -1).flatten(0, 1)
 
 
 class Tiling:
-    """Chunks of at most `chunk_size` tokens, or of one window if that is larger."""
+    """Chunks of at most `chunk_size` tokens, or of one window if that is larger.
 
-    def __init__(self, batch: int, axes: Sequence[Axis], chunk_size: int) -> None:
+    Without `batch`, each chunk takes that many from every sample, so no op names the batch's size.
+    """
+
+    def __init__(self, batch: int | None, axes: Sequence[Axis], chunk_size: int) -> None:
         self.shifts = [axis.token_shift for axis in axes]
         room = max(chunk_size // math.prod([axis.window for axis in axes]), 1)
         self._spans: list[list[Span]] = []
@@ -163,7 +178,8 @@ class Tiling:
             ranges = _even_ranges(axis.windows, room)
             self._spans.insert(0, [Span(axis, a * axis.window, b * axis.window) for a, b in ranges])
             room = max(room // axis.windows, 1)
-        self._samples = [slice(*bounds) for bounds in _even_ranges(batch, room)]
+        bounds = [(0, None)] if batch is None else _even_ranges(batch, room)
+        self._samples = [slice(*pair) for pair in bounds]
         self.count = len(self._samples) * math.prod([len(spans) for spans in self._spans])
 
     def chunks(self) -> Iterator[Chunk]:
@@ -174,7 +190,27 @@ class Tiling:
     def split_sizes(self) -> list[list[int]]:
         """Return the sizes of the chunks along the batch dim and each spatial dim."""
         slices = [self._samples, *([span.tokens for span in spans] for spans in self._spans)]
-        return [[piece.stop - piece.start for piece in pieces] for pieces in slices]
+        return [[(piece.stop or 0) - piece.start for piece in pieces] for pieces in slices]
+
+
+def example_shape(x: Tensor) -> tuple[list[int], bool]:
+    """Return the shape as ints, and whether a graph is being made that should serve any batch."""
+    if _torch_private.is_tracing():
+        with _torch_private.tracing_paused():
+            return list(x.shape), True
+    batch, *others = x.shape
+    is_dynamic = isinstance(batch, torch.SymInt)
+    batch = _torch_private.example_of(batch) if is_dynamic else batch
+    return [operator.index(size) for size in (batch, *others)], is_dynamic
+
+
+def of_fixed_size(x: Tensor) -> Tensor:
+    """Return a view with which a trace raises an error at any other size, but for the batch's."""
+    if _torch_private.is_tracing():
+        for dim, size in enumerate(example_shape(x)[0][1:], 1):
+            # Not `unflatten`, after which ONNX with dynamo=False fixes every size (seen in 2.14).
+            x = x.view(*x.shape[:dim], size, *x.shape[dim + 1 :])
+    return x
 
 
 def check_chunk_size(chunk_size: int | None) -> None:
@@ -193,7 +229,9 @@ def tile(
     axes: Sequence[Axis],
     chunk_size: int | None,
     trains: bool = False,
+    any_batch: bool = False,
 ) -> Tiling:
+    """For `any_batch`, `shape` is that of an example."""
     if chunk_size is None:
         tokens = math.prod(shape[:-1])
         least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
@@ -202,6 +240,9 @@ def tile(
         # One chunk would save nothing, so a smaller input is still halved.
         least = min(least, max(tokens // 2, smallest_chunk(device)))
         chunk_size = min(max(tokens // _CHUNKS_PER_INPUT, least), most)
+        chunk_size = min(chunk_size, tokens // _CHUNKS_PER_SAMPLE) if any_batch else chunk_size
+    if any_batch:
+        return Tiling(None, axes, chunk_size // shape[0])
     return Tiling(shape[0], axes, chunk_size)
 
 

@@ -45,10 +45,14 @@ class Job:
         self.sample: Tensor  # of the last chunk of the latest pass
 
     def forward(self, input: Tensor, needs: Sequence[bool]) -> tuple[Tensor, set[int]]:
-        """Return the output, and which of `tensors` the ops would save for backward."""
+        """Return the output, and which of `tensors` the ops would save for backward.
+
+        A computed tensor that no chunk uses is detached in `tensors`: its graph may be gone.
+        """
         leaves = self.bind(_leaves(self.tensors, needs))
         # These stay alive, so no other storage has one of their ids.
         storages, saved = list(map(_storage_of, leaves)), set[int]()
+        unused = {id(leaf) for leaf, t in zip(leaves, self.tensors, strict=True) if not t.is_leaf}
 
         def note_saved(tensor: Tensor) -> None:
             saved.add(id(_storage_of(tensor)))
@@ -56,16 +60,19 @@ class Job:
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
             tokens = tokens.detach().requires_grad_()
             result = self._on_chunk(tokens, chunk)
-            is_checked = chunk.number in (0, self._tiling.count - 1)  # the last has a mask
-            if is_checked and not leaves_of(result) <= set(map(id, (tokens, *leaves))):
-                raise UnlistedTensorError(
-                    "a layer needs the gradient of a tensor that it does not hold"
-                )
+            if unused or chunk.number in (0, self._tiling.count - 1):  # the last has a mask
+                unused.difference_update(reached := leaves_of(result))
+                if not reached <= set(map(id, (tokens, *leaves))):
+                    raise UnlistedTensorError(
+                        "a layer needs the gradient of a tensor that it does not hold"
+                    )
             return result.detach()
 
         # In grad mode, so that the same kernels and random draws are used as in backward.
         with torch.enable_grad(), saved_tensors_hooks(note_saved, lambda _: _):
             output = buffer.map_in_one_buffer(input.detach(), self._tiling, on_chunk)
+        pairs = zip(self.tensors, leaves, strict=True)
+        self.tensors = [t.detach() if id(leaf) in unused else t for t, leaf in pairs]
         return output, {i for i, storage in enumerate(storages) if id(storage) in saved}
 
     def backward(
@@ -151,16 +158,16 @@ def is_ordinary(tensor: Tensor) -> bool:
 
 def leaves_of(result: Tensor) -> set[int]:
     """Return the ids of the tensors that a backward pass from `result` would give gradients."""
-    leaves, seen, stack = set(), set(), [result.grad_fn]
+    return {id(node.variable) for node in nodes_of(result) if hasattr(node, "variable")}
+
+
+def nodes_of(result: Tensor) -> set[Any]:
+    seen, stack = set(), [result.grad_fn]
     while stack:
-        node = stack.pop()
-        if node is not None and node not in seen:
+        if (node := stack.pop()) is not None and node not in seen:
             seen.add(node)
-            if sources := node.next_functions:
-                stack += [source for source, _ in sources]
-            elif hasattr(node, "variable"):
-                leaves.add(id(node.variable))
-    return leaves
+            stack += [source for source, _ in node.next_functions]
+    return seen
 
 
 def _leaves(tensors: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:

@@ -1,8 +1,8 @@
 """Maps chunks for autograd without keeping their intermediates, which backward computes again."""
 
 import contextlib
-import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,45 +12,38 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import checkpoint
 
 from ... import _torch_private
+from .._base.snapshot import snapshot, tensor_slots
 from . import buffer
 from .conditions import Conditions
 from .draws import Rewind
 from .geometry import Chunk, Tiling
-from .job import NARROW, Job, ModulesFunction, UnlistedTensorError
+from .job import NARROW, Job, ModulesFunction, UnlistedTensorError, is_ordinary
 from .samples import require_same, sample_of, with_sources
 
 _MAX_COPIED_BYTES = 32 << 10
 
 
 def map_recomputing(
-    input: Tensor, tiling: Tiling, function: ModulesFunction, modules: Any, may_draw: bool = False
+    input: Tensor, tiling: Tiling, function: ModulesFunction, modules: Any
 ) -> Tensor:
     """Return the mapped tensor. Changing `input` before backward is an error.
 
-    `modules` is a snapshot. `may_draw` says that `function` may use the global generators.
+    `modules` is a snapshot. `function` keeps no state, and does not use the global generators.
     """
-    job, rewind = Job(tiling, function, modules, Conditions(input.device)), Rewind(input, may_draw)
-    on_chunk = functools.partial(function, modules)
-
-    def again() -> None:
-        for chunk in tiling.chunks():
-            on_chunk(chunk.take_from_unshifted(input).clone(), chunk)
-
+    job = Job(tiling, function, modules, Conditions(input.device))
     try:
-        output: Tensor = _Recompute.apply(job, rewind, input, *job.tensors)
+        done = job.forward(input, [tensor.requires_grad for tensor in job.tensors])
     except UnlistedTensorError:
         job.bind(job.tensors)
-        rewind.keep_if_drawn(again)
-        rewind.for_good()
-        return map_with_checkpoints(input, tiling, on_chunk, may_draw)
-    rewind.keep_if_drawn(again)
+        return map_with_checkpoints(input, tiling, function, modules, has_state=False)
+    output: Tensor = _Recompute.apply(job, done, input, *job.tensors)
     return output
 
 
 class _Recompute(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, job: Job, rewind: Rewind, input: Tensor, *tensors: Tensor) -> Tensor:
-        output, saved = job.forward(input, ctx.needs_input_grad[3:])
+    def forward(ctx: Any, job: Job, done: Any, input: Tensor, *tensors: Tensor) -> Tensor:
+        output, saved = done
         # Changing a tensor that the ops save is an error, as ever. Small others may change freely.
         saved.update(i for i, t in enumerate(tensors) if t.nbytes > _MAX_COPIED_BYTES)
         ctx.save_for_backward(input, *(t for i, t in enumerate(tensors) if i in saved))
@@ -60,9 +53,9 @@ class _Recompute(torch.autograd.Function):
         ctx.has_hooks = _torch_private.has_saved_tensors_hooks()
         sample = with_sources(job.sample, input, tensors) if ctx.has_hooks else job.sample
         ctx.sample = sample if _torch_private.backward_id() is None else None
-        ctx.job, ctx.rewind, job.tensors = job, rewind, []
+        ctx.job, job.tensors = job, []
         ctx.lock = threading.RLock()  # threads may share a graph, and a job has one set of tensors
-        return output
+        return output  # type: ignore[no-any-return]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -75,7 +68,7 @@ class _Recompute(torch.autograd.Function):
                 tensors.append(ctx.copies[i] + (ctx.originals[i] - ctx.originals[i].detach()))
             else:
                 tensors.append(ctx.copies[i])
-        with ctx.lock, ctx.rewind.for_now():
+        with ctx.lock:
             grads = ctx.job.backward(grad, input, tensors, needs)
             sample = ctx.job.sample
         if ctx.sample is not None:
@@ -85,20 +78,26 @@ class _Recompute(torch.autograd.Function):
 
 
 def map_with_checkpoints(
-    input: Tensor, tiling: Tiling, function: buffer.ChunkFunction, may_draw: bool
+    input: Tensor, tiling: Tiling, function: ModulesFunction, modules: Any, has_state: bool = True
 ) -> Tensor:
-    """The same for a function that may use any tensor. If it changes, backward can only raise."""
+    """The same for a function that may use any tensor, and may store what it computes.
+
+    Forward is recorded, and runs on `modules` themselves. Backward gets copies of them as they were
+    before each chunk. If anything else has changed, it can only raise.
+    """
     conditions = Conditions(input.device)
     is_narrow = input.dtype in NARROW and tiling.count > 1
     wide_sums: Any = _WideSums() if is_narrow else contextlib.nullcontext()
 
     def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
-        samples, rewind = list[Tensor](), Rewind(input, may_draw)
+        samples, rewind = list[Tensor](), Rewind(input, has_state)
+        as_before = _as_now(modules) if has_state else lambda: modules
 
         def checked(tokens: Tensor) -> Tensor:
             draws = rewind.for_now() if samples else contextlib.nullcontext()
+            used = as_before() if samples else modules
             with draws, conditions.restored(), wide_sums:
-                result = function(tokens, chunk)
+                result = function(used, tokens, chunk)
             samples.append(with_sources(sample_of(result), tokens, ()))
             if len(samples) > 1:
                 require_same(samples[0], samples.pop())
@@ -108,10 +107,36 @@ def map_with_checkpoints(
             result: Tensor = checkpoint.checkpoint(
                 checked, tokens, use_reentrant=False, preserve_rng_state=False
             )
-        rewind.keep_if_drawn(lambda: function(tokens.clone(), chunk))
+        rewind.keep_if_drawn(lambda: function(as_before(), tokens.clone(), chunk))
         return result
 
     return buffer.map_for_autograd(input, tiling, on_chunk)
+
+
+def _as_now(modules: Any) -> Callable[[], Any]:
+    """Return what makes a copy of `modules` as they are now. Running it changes nothing."""
+
+    def copy_of(modules: Any) -> tuple[Any, list[Tensor]]:
+        twin, shared = snapshot(modules, with_hooks=True), []
+        for holder, key in tensor_slots(twin):
+            if is_ordinary(t := holder[key]) and t.numel() * t.itemsize <= _MAX_COPIED_BYTES:
+                holder[key] = t.clone()
+            else:
+                shared.append(t)
+        return twin, shared
+
+    twin, shared = copy_of(modules)
+    versions = list(map(_torch_private.version_of, shared))
+
+    def again() -> Any:
+        if versions != list(map(_torch_private.version_of, shared)):
+            raise RuntimeError(
+                "Backward cannot compute the windows again: a large tensor of their module has "
+                "been modified by an inplace operation. Assign a new tensor instead."
+            )
+        return copy_of(twin)[0]
+
+    return again
 
 
 class _WideSums(TorchFunctionMode):
