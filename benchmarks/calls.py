@@ -23,11 +23,11 @@ def plain(shifts: object, dims: object, shape: tuple[int, ...] = SHAPE) -> tuple
     return partial(tri.roll_, x, shifts, dims), partial(roll, x, shifts, dims)  # type: ignore[arg-type]
 
 
-def recorded(backward: bool) -> tuple[Call, Call]:
-    w, grad = torch.randn(SHAPE, requires_grad=True), torch.randn(SHAPE)
+def recorded(backward: bool, dim: int = 0, shape: tuple[int, ...] = SHAPE) -> tuple[Call, Call]:
+    w, grad = torch.randn(shape, requires_grad=True), torch.randn(shape)
 
     def step(roll: Roll) -> object:
-        y = roll(w * 2, 1, 0)
+        y = roll(w * 2, 2, dim)
         return torch.autograd.grad(y, w, grad)[0] if backward else y
 
     return partial(step, tri.roll_), partial(step, torch.roll)
@@ -95,7 +95,8 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     "plain tensor, two dims": partial(plain, (1, 2), (0, 1)),
     **{f"{kib} KiB, dim 0": partial(plain, 3, 0, (kib // 7, 56, 32)) for kib in (256, 512, 768)},
     "recorded by autograd": partial(recorded, False),
-    "that, and its backward": partial(recorded, True),
+    "recorded, dim 1 of 6x10": partial(recorded, False, 1, (6, 10)),
+    "recorded, and its backward": partial(recorded, True),
     "Parameter under no_grad": parameter,
     "buffer in inference mode": inferred,
     **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),

@@ -2,8 +2,9 @@
 
 import torch
 
-from . import _torch_private, swin
+from . import swin
 from ._api import fftshift_, ifftshift_, roll_, roll_each_
+from ._export.tracer import script_as_operator as _script_as_operator
 from ._library import library_path
 from ._operators import registration as _registration
 
@@ -12,7 +13,7 @@ __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "sw
 
 _registration.register()
 for _function in (roll_, fftshift_, ifftshift_, roll_each_):
-    _torch_private.script_as_operator(_function, f"torch_roll_inplace::{_function.__name__}")
+    _script_as_operator(_function)
 # PyTorch's own would stay, but not that of an earlier import.
 if getattr(getattr(torch.Tensor, "roll_", roll_), "__module__", None) == roll_.__module__:
     torch.Tensor.roll_ = roll_  # type: ignore[attr-defined]

@@ -10,10 +10,10 @@ from torch.overrides import handle_torch_function, has_torch_function, has_torch
 
 from . import _numpy
 from ._arguments import is_reversal, parse_int, parse_ints
+from ._context import is_compiling
 from ._operators import calls
 from ._operators.choose import as_operator, choose, took_fast_path
 from ._operators.rolls import UniformRoll
-from ._torch_private import is_compiling
 
 Array = TypeVar("Array", bound="Tensor | np.ndarray")
 IntOrInts = SupportsIndex | Sequence[SupportsIndex] | np.ndarray

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _library, _torch_private
+from . import _context, _library
 
 Ints = Sequence[int]
 
@@ -37,7 +37,7 @@ def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
         return items
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
-    keep = traceable and not torch.compiler.is_dynamo_compiling() and _torch_private.is_tracing()
+    keep = traceable and not torch.compiler.is_dynamo_compiling() and _context.is_tracing()
     return [item if keep and _is_integer_tensor(item) else parse_int(item, name) for item in items]
 
 

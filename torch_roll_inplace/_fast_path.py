@@ -8,7 +8,9 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from . import _library, _system, _torch_private
+from . import _library, _system
+from ._context import key_bits
+from ._torch_private import front
 
 NativeRoll = Callable[..., bool]
 
@@ -19,6 +21,7 @@ _PYTHON_FUNCTIONS = (
     *("PyErr_SetString", "PyErr_Clear", "PyObject_GetBuffer", "PyBuffer_Release"),
 )
 _FASTCALL = 0x80
+_KERNEL = "torch_roll_inplace/_roll_eagerly"
 
 
 class _MethodDefinition(ctypes.Structure):
@@ -47,14 +50,16 @@ def _connect() -> tuple[NativeRoll, dict[str, NativeRoll]]:
     if sys.implementation.name != "cpython":
         return declines, {}
     of_python = [_system.address_of(ctypes.pythonapi, name) for name in _PYTHON_FUNCTIONS]
-    of_torch = [_system.address_in_torch(*names) for names in _torch_private.FAST_PATH_SYMBOLS]
+    of_torch = [_system.address_in_torch(*names) for names in front.FAST_PATH_SYMBOLS]
     if not all(of_python):
         return declines, {}
     table = (*map(id, _PYTHON_OBJECTS), *of_python, *of_torch)
     for library in _library.BY_DEVICE_TYPE.values():
         library.torch_roll_inplace_connect((ctypes.c_void_p * len(table))(*table))
-    libraries = _library.BY_DEVICE_TYPE.items() if all(of_torch) else ()
-    by_device_type = {kind: _builtin(library, "roll_tensor") for kind, library in libraries}
+    has_keys = front.keys_of_tensor and front.keys_of_thread and front.bits_of
+    can_ask = has_keys and front.PYTHON_KERNELS is not None and not front.REFUSALS_BY_KEY
+    libraries = _library.BY_DEVICE_TYPE.items() if can_ask and all(of_torch) else ()
+    by_device_type = {kind.upper(): _builtin(library, "roll_tensor") for kind, library in libraries}
     return _builtin(_library.BY_DEVICE_TYPE["cpu"], "roll_buffer"), by_device_type
 
 
@@ -62,7 +67,7 @@ roll_array, _by_device_type = _connect()
 # By a tensor's dispatch keys: the function, the kernel that it stands for, and whether the tensor
 # is for inference.
 FOR_ORDINARY_TENSORS: dict[int, tuple[NativeRoll, str, bool]] = {
-    keys: (function, f"torch_roll_inplace/_roll_eagerly/{kind.upper()}", is_inference)
-    for kind, function in _by_device_type.items()
-    for keys, is_inference in _torch_private.ordinary_keys(kind).items()
+    key_bits(kind, f"Autocast{kind}", *more): (roll, f"{_KERNEL}/{kind}", not more)
+    for kind, roll in _by_device_type.items()
+    for more in ((), ("ADInplaceOrView", f"Autograd{kind}"))
 }

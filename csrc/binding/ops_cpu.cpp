@@ -40,6 +40,15 @@ struct Cpu {
     ++moves_of_thread();
   }
 
+  static constexpr bool kHasRolledCopy = true;
+  static void rolled_copy(
+      const Tensor& to,
+      const Tensor& from,
+      const Plan& plan) {
+    cpu::rolled_copy(
+        writable_bytes(to), readable_bytes(from), plan, torch_workers());
+  }
+
   static void roll_each(
       const Tensor& self,
       const Tensor& shifts,

@@ -37,6 +37,8 @@ void on_device_of(const Tensor& self, const Launches& launches) {
 }
 
 struct Cuda {
+  static constexpr bool kHasRolledCopy = false;
+
   static const char* why_no_code(const Tensor& self) {
     const DeviceGuard guard(self.get_device_index());
     return cuda::support_of(self.get_device_index()).why_no_code;

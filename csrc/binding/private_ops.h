@@ -14,7 +14,8 @@
 namespace torch_roll_inplace {
 
 // `Device` has static functions `roll` and `roll_each`, which run plans, and
-// `why_no_code`, which returns null if they can run on a tensor's device.
+// `why_no_code`, which returns null if they can run on a tensor's device. It
+// may also have `rolled_copy`.
 template <typename Device>
 class PrivateOps {
  public:
@@ -63,6 +64,17 @@ class PrivateOps {
       const Ints& shifts,
       const std::optional<Ints>& dims,
       bool reversal) {
+    if constexpr (Device::kHasRolledCopy) {
+      const View view = view_of(self);
+      if (!reversal && is_dense(view)) { // so `empty_like` keeps its strides
+        const auto plans = checked_plans(view, shifts, dims ? *dims : kNoDims);
+        if (plans.size() == 1) {
+          Tensor copy = torch::stable::empty_like(self);
+          Device::rolled_copy(copy, self, plans[0]);
+          return copy;
+        }
+      }
+    }
     Tensor copy = checked_clone(self);
     roll(copy, shifts, dims, reversal);
     return copy;
@@ -122,6 +134,16 @@ class PrivateOps {
       }
       throw std::runtime_error(kernel_error().message);
     }
+  }
+
+  static bool is_dense(const View& view) {
+    Dims dims;
+    for (const Dim& dim : view.dims) {
+      if (dim.size > 1 && !view.empty()) {
+        dims.push_back(dim);
+      }
+    }
+    return make_plan(0, view.width, dims).dims.empty();
   }
 
   static Tensor checked_clone(const Tensor& self) {

@@ -56,6 +56,14 @@ struct StridedCopy {
 
 } // namespace
 
+int choose_line(const Dims& dims) {
+  int line = dims.size() - 1;
+  for (int64_t bytes = dims[line].size; line > 0 && bytes < kMaxItemBytes;) {
+    bytes *= dims[--line].size;
+  }
+  return line;
+}
+
 Mover::Mover(const Dims& dims, int line) : item_stride_(dims[line].stride) {
   Dims unshifted;
   for (int d = line + 1; d < dims.size(); ++d) {

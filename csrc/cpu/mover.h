@@ -12,6 +12,9 @@ namespace torch_roll_inplace::cpu {
 // Items are smaller than this.
 constexpr int64_t kMaxItemBytes = 4096;
 
+// The innermost dim, of `dims` in bytes, whose length is worth streaming.
+int choose_line(const Dims& dims);
+
 // An item is rolled once, by `move` or by `save` and `restore` together. What
 // `save` writes is packed, `item_bytes` to an item.
 class Mover {

@@ -39,14 +39,6 @@ struct Scratch {
   }
 };
 
-int choose_line(const Dims& dims) {
-  int line = dims.size() - 1;
-  for (int64_t bytes = dims[line].size; line > 0 && bytes < kMaxItemBytes;) {
-    bytes *= dims[--line].size;
-  }
-  return line;
-}
-
 class PieceMover {
  public:
   PieceMover(const Cutter& cutter, const Mover& mover)

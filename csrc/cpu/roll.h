@@ -16,6 +16,13 @@ void roll(
     Algorithm algorithm,
     const Workers& workers);
 
+// `to` and `from` are different buffers with the layout of `plan`.
+void rolled_copy(
+    char* to,
+    const char* from,
+    const Plan& plan,
+    const Workers& workers);
+
 void roll_each(
     char* data,
     const char* shifts,

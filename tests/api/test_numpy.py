@@ -275,3 +275,21 @@ def test_forked_child_of_a_parent_that_has_used_threads():
             work(512), work(2500)
         """
     run_python("-c", script, env={"OMP_NUM_THREADS": "2"})
+
+
+@pytest.mark.parametrize(
+    "shift", [np.uint64(2**63 + 2), 2**100 + 1, -(2**70), [2**64, -3]], ids=str
+)
+@pytest.mark.parametrize("axis", [None, 1])
+def test_shift_of_any_size(shift, axis):
+    array = np.arange(30).reshape(2, 5, 3)
+    total = sum(shift) if isinstance(shift, list) else int(shift)
+    expected = np.roll(array, total % 30, axis)
+    assert np.array_equal(tri.roll_(array, shift, axis), expected)
+
+
+@pytest.mark.parametrize("shifts", [[2**100, 1], [2**63 + 1, -1]], ids=str)
+def test_each_shift_of_any_size(shifts):
+    array = np.arange(14).reshape(2, 7)
+    expected = [np.roll(row, shift % 7) for row, shift in zip(array, shifts, strict=True)]
+    assert np.array_equal(tri.roll_each_(array, shifts, 1), expected)

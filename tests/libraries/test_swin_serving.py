@@ -13,6 +13,7 @@ from helpers import need_linux, need_torchscript, peak_bytes
 from torch import nn
 
 from torch_roll_inplace import swin
+from torch_roll_inplace.swin._recognize.structure import attention_path
 
 pytestmark = pytest.mark.filterwarnings("error:::torch_roll_inplace", "ignore:.*[tT]race")
 
@@ -74,7 +75,8 @@ def aot_inductor(model, x, path):
 
 
 def onnx(model, x, path):
-    torch.onnx.export(model, (x,), dynamic_shapes=BATCH, verbose=False).save(path)
+    with torch.no_grad():  # without which the exporter fails on transformers' stock model too
+        torch.onnx.export(model, (x,), dynamic_shapes=BATCH, verbose=False).save(path)
     session = library("onnxruntime").InferenceSession(path)
     name = session.get_inputs()[0].name
     return lambda x: torch.from_numpy(session.run(None, {name: x.numpy()})[0])
@@ -114,7 +116,11 @@ def memory_of_both_files(route, stock, folder, side=112, batches=(1, 2, 5, 32, 1
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("route", [trace, export, onnx, aot_inductor])
 def test_one_file_serves_any_batch(route, name, tmp_path):
-    ours, stock = memory_of_both_files(route, MODELS[name](), tmp_path)
+    model = MODELS[name]()
+    for blocks in list(model.modules()):  # only the shifted block stays, since compiling takes long
+        if isinstance(blocks, (nn.Sequential, nn.ModuleList)) and attention_path(blocks[0]):
+            del blocks[0]
+    ours, stock = memory_of_both_files(route, model, tmp_path)
     print(f"{name}, {route.__name__}: {ours / stock:.2f} of the stock file's memory")
     assert ours < stock / 2
 

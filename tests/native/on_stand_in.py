@@ -115,7 +115,7 @@ def test_forward(roll, device, mode):
 
 @every_entry_point
 def test_backward(roll):
-    (leaf, shifts), (grad, _) = operands(1), operands(1)
+    (leaf, shifts), (grad, _) = operands(1, 150), operands(1, 150)
     with on_a_stream_of(1) as stream:
         y = leaf.requires_grad_().clone()
         roll(y, shifts)
@@ -124,6 +124,16 @@ def test_backward(roll):
         (result,) = torch.autograd.grad(y, leaf, grad)
         assert allocations(1) == before + 1
     assert_launched(1, stream, result)
+
+
+@pytest.mark.parametrize("dims", [(), (1,), (0, 1)], ids=str)
+def test_large_backward_is_torchs_one_pass_along_one_dim(dims):
+    leaf, grad = operands(0)[0].requires_grad_(), operands(0)[0]
+    y = leaf.clone().roll_((1, 2)[: len(dims) or 1], dims)
+    take_launches()
+    before = allocations(0)
+    torch.autograd.grad(y, leaf, grad)
+    assert (allocations(0), bool(take_launches())) == (before + 1, len(dims) > 1)
 
 
 def test_compiled():

@@ -1,7 +1,8 @@
 import pytest
 import torch
-from helpers import allocations
+from helpers import allocations, num_threads
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
+from torch.utils.checkpoint import checkpoint
 
 import torch_roll_inplace as tri
 
@@ -103,3 +104,57 @@ def test_parameter_without_grad_mode(mode, device):
     assert weight.tolist() == [3, 0, 1, 2]
     assert weight.is_leaf
     assert weight.requires_grad
+
+
+@pytest.mark.parametrize("name", ROLLS)
+def test_gradient_that_is_none_stays_none(name):
+    unused, used = (torch.randn(3, 5, requires_grad=True) for _ in range(2))
+    rolled = unused * 1
+    ROLLS[name](rolled)
+    checkpoint(lambda _, t: t * 2, rolled, used, use_reentrant=True).sum().backward()
+    assert unused.grad is None
+
+
+@pytest.mark.parametrize("name", ROLLS)
+@pytest.mark.parametrize("is_view", [False, True])
+def test_retained_gradient_stays(name, is_view):
+    y = torch.randn(3, 5, requires_grad=True) + 1
+    y = y[:] if is_view else y
+    y.retain_grad()
+    y.sum().backward()
+    ROLLS[name](y)
+    assert y.grad.eq(1).all()
+    y.sum().backward()
+    assert y.grad.eq(2).all()
+
+
+GRADIENTS = {
+    "dense": lambda shape: torch.randn(shape),
+    "permuted": lambda shape: torch.randn(shape[::-1]).permute(2, 1, 0),
+    "cropped": lambda shape: torch.randn([n + 1 for n in shape])[1:, 1:, 1:],
+    "expanded": lambda shape: torch.randn(shape[1:]).expand(shape),
+}
+
+
+@pytest.mark.parametrize("layout", GRADIENTS)
+@pytest.mark.parametrize("dims", [(), (0,), (2,), (1, 2), (0, 1, 2), (1, 1)], ids=str)
+@pytest.mark.parametrize("shape", [(30, 41, 52), (3000, 7, 5), (2, 3, 40001)], ids=str)
+def test_large_backward_makes_one_allocation(layout, dims, shape, algorithm):
+    shifts, grad = (-3, 1234, 2)[: len(dims) or 1], GRADIENTS[layout](shape)
+    x = torch.zeros(shape, requires_grad=True)
+    y, before = x.clone().roll_(shifts, dims, algorithm=algorithm), grad.clone()
+    with num_threads(3), allocations() as sizes:
+        (actual,) = torch.autograd.grad(y, x, grad)
+    assert torch.equal(actual, grad.roll([-shift for shift in shifts], dims))
+    assert torch.equal(grad, before)
+    assert sizes == [x.nbytes]
+
+
+@pytest.mark.parametrize("dims", [(1,), (0, 1)], ids=str)
+def test_large_backward_is_one_pass_unless_it_reverses(dims, algorithm):
+    x = torch.zeros(300, 300, requires_grad=True)
+    y = x.clone().roll_(dims, dims, algorithm=algorithm)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+        torch.autograd.grad(y, x, torch.ones(300, 300))
+    copies = "aten::copy_" in [event.name for event in profile.events()]
+    assert copies == (algorithm == "reversal")

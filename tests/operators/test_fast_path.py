@@ -76,10 +76,7 @@ def test_fast_path_declines_under(context):
     assert (answers, x.tolist()) == ([False], [0, 1, 2])
 
 
-@pytest.mark.parametrize("asks", [False, True])
-def test_every_unknown_key_of_the_thread_keeps_native_code_out(asks, monkeypatch):
-    if asks:  # as on other systems than Linux
-        monkeypatch.setattr(choose.thread, "keys", type(choose.thread).keys)
+def test_every_unknown_key_of_the_thread_keeps_native_code_out():
     x, tried = torch.arange(3.0), 0
     for name in ("Fake", "ZeroTensor", "AutogradOther", "TESTING_ONLY_GenericMode"):
         with contextlib.suppress(RuntimeError):  # this torch has no such key

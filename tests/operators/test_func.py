@@ -1,5 +1,6 @@
 import pytest
 import torch
+import transforms
 from helpers import allocations, refused
 from programs import every_program, twin_of
 from torch import func
@@ -93,3 +94,37 @@ def test_functionalize_still_updates_the_input():
     x = torch.arange(4)
     func.functionalize(lambda t: t[1:].roll_(1))(x)
     assert x.tolist() == [0, 3, 1, 2]
+
+
+def test_generated_programs():
+    assert sum(map(transforms.run, range(300))) > 150
+
+
+def test_forward_mode_on_the_argument_itself():
+    x, tangent = torch.arange(3.0), torch.tensor([1.0, 10, 100])
+    assert func.jvp(lambda t: t.roll_(1, 0), (x.clone(),), (tangent,))[1].tolist() == [100, 1, 10]
+    assert torch.equal(func.jacfwd(lambda t: t.roll_(1, 0))(x), torch.eye(3).roll(1, 0))
+
+
+def test_roll_under_no_grad_is_recorded_at_no_level():
+    def function(x):
+        y = x * 1
+        with torch.no_grad():
+            y.roll_(1, 0)
+        return y
+
+    x = torch.zeros(3, requires_grad=True)
+    func.vjp(function, x)[0].backward(torch.tensor([1.0, 10, 100]))
+    assert x.grad.tolist() == [1, 10, 100]
+
+
+def test_forward_pass_of_grad_stays_in_place():
+    def function(x):
+        y = x * 1
+        with allocations() as sizes:
+            y.roll_(1, 0)
+        assert sizes == []
+        return y @ weights
+
+    weights = torch.arange(3.0)
+    assert func.grad(function)(weights).tolist() == [1, 2, 0]

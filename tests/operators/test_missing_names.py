@@ -10,9 +10,8 @@ import pytest
 from helpers import ROOT, need_fork, run_python
 
 PACKAGE = ROOT / "torch_roll_inplace"
-NAMES = sorted(
-    set(re.findall(r'"(torch[\w.]*:[\w.]+)"', (PACKAGE / "_torch_private.py").read_text("utf-8")))
-)
+TEXT = "".join(path.read_text("utf-8") for path in PACKAGE.glob("_torch_private/*.py"))
+NAMES = sorted(set(re.findall(r'"(torch[\w.]*:[\w.]+)"', TEXT)))
 # What each name may cost. It may do so only by an error that says what torch lacks.
 TORCH_FUNC = {"vmap", "grad", "functionalize", "functionalize a window"}
 COMPILED = {"compile", "compile a view", "compile a window", "export"}
@@ -38,7 +37,7 @@ MAY_LOSE = {
 @pytest.mark.parametrize("half", [0, 1])
 def test_each_name_in_turn(half):
     need_fork()
-    names = [*NAMES, "torch.autograd.forward_ad:_current_level", "torch.jit:is_tracing"][half::2]
+    names = [*NAMES, "torch.jit:is_tracing"][half::2]
     env = {"PYTHONPATH": os.pathsep.join(sys.path)}
     output = run_python(ROOT / "tests/operators/without_a_name.py", *names, env=env).stdout
     reports = dict(map(json.loads, re.findall(r"^report: (.*)", output, re.M)))

@@ -13,7 +13,6 @@ import pkgutil
 import signal
 import sys
 import traceback
-import types
 import warnings
 
 import torch
@@ -124,9 +123,6 @@ def import_without(name):
         removed.close()
     with removed:
         import torch_roll_inplace
-    if attribute == "_current_level":
-        others = {key: value for key, value in vars(forward_ad).items() if key != attribute}
-        torch_roll_inplace._torch_private.forward_ad = types.SimpleNamespace(**others)
     return torch_roll_inplace
 
 

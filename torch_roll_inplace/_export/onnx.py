@@ -11,7 +11,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from .. import _arguments, _library, _torch_private
+from .. import _arguments, _context, _library
+from .._torch_private import find, script
 
 _REMEDY = "Export the Python module with dynamo=True, or use torch.roll."
 _OPSET = 9  # the exporter's base, so this holds for all later ones
@@ -19,18 +20,23 @@ _OPSET = 9  # the exporter's base, so this holds for all later ones
 
 def assign(input: Tensor, values: Tensor) -> None:
     """Write `values` to `input` in the program that is being exported."""
-    if not _torch_private.is_tracing():
-        if not _torch_private.is_fake(input):
+    if not _context.is_tracing():
+        if not _context.is_fake(input):
             _refuse_scripted()
         input.copy_(values)
         return
-    with _torch_private.tracing_paused():
+    with _context.tracing_paused():
         input.copy_(values)
         aliases = _other_tensors_in_memory_of(input)
     for alias in aliases:
         with contextlib.suppress(RuntimeError):  # then the trace cannot use this tensor anyway
-            _torch_private.trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
-    _torch_private.trace_as(input, values)
+            _trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
+    _trace_as(input, values)
+
+
+def _trace_as(tensor: Tensor, other: Tensor) -> None:
+    """Have the tracer read `other` wherever `tensor` is used from now on."""
+    script.set_traced_value(tensor, script.traced_value(other))
 
 
 def register_refusals(library: torch.library.Library) -> None:
@@ -38,14 +44,15 @@ def register_refusals(library: torch.library.Library) -> None:
     # Stands for a tensor that missed a roll. The exporter drops it unless it is used.
     library.define("_out_of_date(Tensor self) -> Tensor")
     library.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
-    register = _torch_private.register_onnx_symbolic
+    register = script.register_symbolic
     if register is None:  # then the exporter refuses these operators in its own words
         return
     register("torch_roll_inplace::_out_of_date", _export_out_of_date, _OPSET)
     for name in ("roll", "fftshift", "ifftshift", "roll_each"):
         register(f"torch_roll_inplace::{name}", _refuse_scripted, _OPSET)
 
-    export_roll = _torch_private.onnx_symbolic("aten::roll", _OPSET)  # PyTorch's, or the user's
+    symbolics = (find(script.SYMBOLICS_OF) or (lambda _: None))("aten::roll")
+    export_roll: Any = symbolics and symbolics.get(_OPSET)  # PyTorch's, or the user's
 
     def roll(graph: Any, *inputs: Any) -> Any:
         # The exporter renames our aten::roll_, which has one argument more, to aten::roll.
@@ -61,7 +68,7 @@ def _refuse_scripted(*_: Any) -> NoReturn:
 
 def _other_tensors_in_memory_of(input: Tensor) -> list[Tensor]:
     # A tensor does not list its views, and only those that Python still holds can be used again.
-    base = _torch_private.base_of(input)
+    base = _context.base_of(input)
     tensors = (o for o in (base, *gc.get_objects()) if issubclass(type(o), Tensor))
     return [
         tensor

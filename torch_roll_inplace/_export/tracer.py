@@ -1,4 +1,4 @@
-"""Records a roll in `torch.jit.trace` without tying it to the traced shape.
+"""Shows rolls to TorchScript, and to its tracer without tying them to the traced shape.
 
 Sizes are 0-d tensors while tracing. The tracer would freeze those that are passed to a custom
 operator as ints, but it keeps a scripted function whole.
@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
-from .._torch_private import script
+from .._torch_private import find, refusal
+from .._torch_private.script import REGISTER_BUILTIN, script
+
+
+def script_as_operator(function: Any) -> None:
+    """Make TorchScript compile calls to `function` as calls to the operator of its name."""
+    if register := find(REGISTER_BUILTIN):
+        register(function, f"torch_roll_inplace::{function.__name__}")
+    else:
+        function.__prepare_scriptable__ = refusal(REGISTER_BUILTIN, "in scripted code")
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> None:

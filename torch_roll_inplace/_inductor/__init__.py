@@ -11,16 +11,17 @@ from pathlib import Path
 
 from torch.nn import Module
 
-from .. import _torch_private
+from .._torch_private.inductor import DYNAMO
+from . import hooks
 from .nodes import IN_PLACE_ROLLS
 from .reinplace import reinplace_rolls
 
 
 def prepare() -> None:
     """Call this while a roll is being traced, which is before any cache is looked up."""
-    if "torch._dynamo" in sys.modules:
-        _torch_private.extend_compile_cache_key(_key_of, source_digest())
-        _torch_private.extend_inductor(reinplace_rolls, IN_PLACE_ROLLS.values())
+    if DYNAMO in sys.modules:
+        hooks.extend_cache_key(_key_of, source_digest())
+        hooks.add_pass(reinplace_rolls, IN_PLACE_ROLLS.values())
 
 
 def _key_of(module: Module | None) -> str | None:

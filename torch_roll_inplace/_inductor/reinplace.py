@@ -1,10 +1,11 @@
 """The pass: makes a chain of updates in one buffer, which is the input that it ends in, if any."""
 
 import contextlib
+from typing import Any
 
 from torch.fx import Graph, Node
 
-from .._torch_private import is_alias_of_input, is_no_alias
+from .._torch_private import find, inductor
 from . import nodes
 from .chains import start_in_a_clone, start_in_the_input
 from .fences import fence, hide_from_convolutions, writes_that_need_a_fence
@@ -59,7 +60,7 @@ def _plan(buffer: Node, write_back: Node | None, order: Order) -> Updates:
         elif write is None or order.try_to_put(reader, before=write):
             continue
         at = max(write, source.next) if write else reader
-        if reader.op == "output" and not (is_no_alias(reader, source) and _is_dense(source)):
+        if reader.op == "output" and not (_is_no_alias(reader, source) and _is_dense(source)):
             snapshot = _copy_in_its_layout(source, at)
         else:
             snapshot = emit(
@@ -77,13 +78,31 @@ def _plan(buffer: Node, write_back: Node | None, order: Order) -> Updates:
 def _may_return_a_view(updates: Updates, output: Node, source: Node) -> bool:
     """Outputs that the program made aliases of each other stay so, and no others become so."""
     if updates.write_back is not None:
-        return source is updates.write_back or is_alias_of_input(output, source, updates.buffer)
+        views = {(kind, updates.buffer) for kind in ("alias_of_input", "is_input")}
+        return source is updates.write_back or _what_the_caller_gets(output, source) <= views
     last = [node for node, place in updates.places.items() if not place.steps][-1]
     return (
         nodes.base_of(source) is last
         and updates.places[last].version == len(updates.writes)
         and nodes.same_elements(fake(last), fake(updates.buffer))
     )
+
+
+def _is_no_alias(output: Node, value: Node) -> bool:
+    return all(kind == "non_alias" for kind, _ in _what_the_caller_gets(output, value))
+
+
+def _what_the_caller_gets(output: Node, value: Node) -> set[tuple[str, Node | None]]:
+    """Return the kind of each output that is `value`, and the input that it views."""
+    with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
+        infos = find(inductor.TRACING_CONTEXT).try_get().fw_metadata.output_info
+        values: Any = output.args[0]
+        inputs = dict(enumerate(output.graph.find_nodes(op="placeholder")))
+        described = [d for v, d in zip(values, output.meta["desc"], strict=True) if v is value]
+        if all(type(description).__name__ == "PlainAOTOutput" for description in described):
+            found = (infos[description.idx] for description in described)
+            return {(info.output_type.name, inputs.get(info.base_idx)) for info in found}
+    return {("unknown", None)}
 
 
 def _is_dense(node: Node) -> bool:

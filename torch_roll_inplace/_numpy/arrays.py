@@ -22,7 +22,7 @@ def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     # For any other form, NumPy's rules and torch's can differ.
     is_plain_call = type(shifts) is int and (dims is None or type(dims) is int)
     if not (is_small and is_plain_call and _fast_path.roll_array(array, shifts, dims)):
-        _roll(array, *_as_pairs(array, _parse_ints(shifts, "shifts"), dims), reversal)
+        _roll(array, *_as_pairs(array, _parse_ints(shifts, "shifts", array.size), dims), reversal)
 
 
 def roll_by_half_(array: Any, dim: Any, direction: int) -> None:
@@ -58,7 +58,12 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
         raise ValueError("shifts has masked entries")
     values = np.asarray(shifts)
     if values.dtype.kind not in "iu" and values.size > 0:
-        raise TypeError(f"shifts must be made of ints that fit in 64 bits, not {values.dtype}")
+        exact = np.array(shifts, object)  # they may be Python's, beyond any one dtype
+        if values.dtype.kind == "b" or not all(
+            isinstance(v, (int, np.integer)) for v in exact.flat
+        ):
+            raise TypeError(f"shifts must be made of ints, not {values.dtype}")
+        values = np.reshape(_parse_ints(exact.ravel(), "shifts", array.shape[dim]), exact.shape)
     # A copy that is aligned, and that the roll cannot change.
     values = np.array(values, np.uint64 if values.dtype.kind == "u" else np.int64)
     _arguments.check_shifts_broadcast(array.shape, values.shape, dim)
@@ -66,12 +71,16 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
     _on_each_part(array, lambda part: _roll_each(part, np.expand_dims(lines, dim), dim))
 
 
-def _parse_ints(value: Any, name: str) -> Ints:
+def _parse_ints(value: Any, name: str, period: int | None = None) -> Ints:
+    """With `period`, ints may have any size."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     elif isinstance(value, range):
         value = list(value)
-    return _arguments.parse_ints([value] if isinstance(value, bool) else value, name)
+    items = value if isinstance(value, (tuple, list)) else [value]
+    if period is not None:
+        items = [int(v) % max(period, 1) if isinstance(v, (int, np.integer)) else v for v in items]
+    return _arguments.parse_ints(items, name)
 
 
 def _parse_axes(array: np.ndarray, value: Any) -> Ints:

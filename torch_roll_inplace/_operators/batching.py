@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .rolls import LineRoll, Roll, UniformRoll, Way
+from .rolls import LineRoll, Roll, Rolled, UniformRoll, Way
 
 BatchDims = tuple[Any, ...]  # of the input and of the shifts
 
@@ -24,9 +24,7 @@ def in_place_rule(kind: type[Roll], action: Way) -> Callable[..., tuple[None, No
     return rule
 
 
-def rolled_batch(
-    rolled: Callable[[Tensor, Roll], Tensor], size: int, in_dims: BatchDims, x: Tensor, roll: Roll
-) -> Tensor:
+def rolled_batch(rolled: Rolled, size: int, in_dims: BatchDims, x: Tensor, roll: Roll) -> Tensor:
     """Return the batch, along dim 0, of `rolled(sample, roll)` for each sample."""
     batch = x.expand(size, *x.shape) if in_dims[0] is None else x.movedim(in_dims[0], 0)
     is_flat = isinstance(roll, UniformRoll) and roll.dims is None
@@ -34,17 +32,16 @@ def rolled_batch(
     return rolled(*arguments).view(batch.shape)
 
 
-def vmapped(way: Way, in_dims: BatchDims) -> Way:
-    """Return `way` for tensors that still have their batch dim."""
+def vmapped(rolled: Rolled, in_dims: BatchDims) -> Rolled:
+    """Return `rolled` for tensors that still have their batch dim."""
 
-    def roll_batch(batch: Tensor, roll: Roll) -> None:
-        def roll_sample(sample: Tensor, shifts: Tensor | None) -> Tensor:
-            way(sample, roll.with_tensor(shifts))
-            return sample
+    def rolled_samples(batch: Tensor, roll: Roll) -> Any:
+        def of_sample(sample: Tensor, shifts: Tensor | None) -> Tensor:
+            return rolled(sample, roll.with_tensor(shifts))
 
-        torch.vmap(roll_sample, in_dims)(batch, roll.tensor)
+        return torch.vmap(of_sample, in_dims, in_dims[0])(batch, roll.tensor)
 
-    return roll_batch
+    return rolled_samples
 
 
 def _rolls(batch: Tensor, roll: Roll, shifts_dim: Any) -> Iterator[tuple[Tensor, Roll]]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
-from .._torch_private import is_exporting_to_onnx
+from .._context import is_exporting_to_onnx
 
 
 def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _inductor, _torch_private
+from .. import _context, _inductor
 from .._export import onnx
+from .._torch_private import front
 from . import batching, no_kernel, unfolded
-from .in_place import save_shifts, saved_roll
+from .in_place import RolledCopy
 from .rolls import LineRoll, Roll, UniformRoll
 
 
@@ -32,7 +33,7 @@ def with_builtins(input: Tensor, roll: Roll) -> None:
 
 
 def for_onnx(input: Tensor, roll: Roll) -> None:
-    with _torch_private.tracing_paused():
+    with _context.tracing_paused():
         roll = roll.fitted_to(input)
     if input.is_complex():  # the exporter has few complex ops
         input = torch.view_as_real(input.conj() if input.is_conj() else input)
@@ -52,7 +53,7 @@ def _write_back(input: Tensor, values: Tensor) -> None:
 
 def _assign(input: Tensor, values: Tensor) -> None:
     differentiable = (input.is_floating_point() or input.is_complex()) and input.itemsize > 1
-    stays_functional = _torch_private.is_exporting() or is_functionalizing()
+    stays_functional = _context.is_exporting() or is_functionalizing()
     if differentiable and stays_functional and input.dim() > 0:
         # The functional form of copy_ has no derivative, in torch 2.10 to 2.16.
         input.index_put_((torch.arange(input.shape[0], device=input.device),), values)
@@ -61,57 +62,39 @@ def _assign(input: Tensor, values: Tensor) -> None:
 
 
 def is_functionalizing() -> bool:
-    return "Functionalize" in _torch_private.active_transforms()
+    levels = front.interpreters() if front.functorch_is_active() else None
+    return any(level.key().name == "Functionalize" for level in levels or ())
 
 
 def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
     """The kernel of `Roll.rolled` in front of autograd and of `torch.func`."""
-    if (
-        _torch_private.is_exporting_to_onnx()
-        or _torch_private.is_legacy_batched(input)
-        or is_functionalizing()
-    ):
+    if _context.is_exporting_to_onnx() or front.is_legacy_batched(input) or is_functionalizing():
         return roll.rolled_by_builtins(input)
-    rolled: Tensor = _Rolled.apply(input, roll.tensor, roll)
-    return rolled
+    copy: Tensor = _Rolled.apply(input, roll.tensor, roll, rolled)
+    return copy
 
 
 def fake_rolled(input: Tensor, *args: Any) -> Tensor:
     # Whatever compiles a roll comes by here first, so programs that never compile pay nothing.
     _inductor.prepare()
-    _torch_private.note_dual_level_in_graph()
+    _context.note_dual_level_in_graph()
     return torch.empty_like(input)
 
 
-class _Rolled(torch.autograd.Function):
+class _Rolled(RolledCopy):
     @staticmethod
-    def forward(input: Tensor, shifts: Tensor | None, roll: Roll) -> Tensor:
-        return _torch_private.call_below_autograd(roll.with_tensor(shifts).rolled, input)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, shifts, ctx.roll = inputs
-        if shifts is not None:
-            save_shifts(ctx, shifts)
+    def forward(input: Tensor, shifts: Tensor | None, roll: Roll, _: Any) -> Tensor:
+        with front.below_autograd():
+            return roll.with_tensor(shifts).rolled(input)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return _rolled(grad, saved_roll(ctx, ctx.roll).inverse(grad)), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _rolled(tangent, saved_roll(ctx, ctx.roll))
-
-    @staticmethod
-    def vmap(
-        info: Any, in_dims: tuple[Any, ...], input: Tensor, shifts: Tensor | None, roll: Roll
-    ) -> tuple[Tensor, int]:
-        roll = roll.with_tensor(shifts)
-        return batching.rolled_batch(_rolled, info.batch_size, in_dims, input, roll), 0
+    def vmap(info: Any, in_dims: tuple[Any, ...], input: Tensor, *args: Any) -> tuple[Tensor, int]:
+        roll = args[1].with_tensor(args[0])
+        return batching.rolled_batch(rolled, info.batch_size, in_dims, input, roll), 0
 
 
-def _rolled(input: Tensor, roll: Roll) -> Tensor:
+def rolled(input: Tensor, roll: Roll) -> Tensor:
     # The legacy vmap of `is_grads_batched` comes before any kernel of ours.
-    if not torch.compiler.is_dynamo_compiling() and _torch_private.is_legacy_batched(input):
+    if not torch.compiler.is_dynamo_compiling() and front.is_legacy_batched(input):
         return roll.rolled_by_builtins(input)
     return roll.rolled(input)

@@ -9,32 +9,24 @@ from torch.compiler import disable, is_dynamo_compiling
 from torch.nn import Parameter
 from torch.overrides import has_torch_function_unary
 
-from .. import _library
+from .. import _context, _library
 from .._arguments import parse_ints
+from .._context import ALWAYS_ON, intercepts, is_fake, may_have_tangent
 from .._fast_path import FOR_ORDINARY_TENSORS
-from .._torch_private import (
-    NOT_ALWAYS_ON,
-    NOT_HANDLED,
-    PYTHON_KERNELS,
-    bits_of,
-    dispatch_keys_of,
-    dispatch_modes_of_thread,
-    functorch_is_active,
-    intercepts,
-    is_exporting_to_onnx,
-    is_fake,
-    is_functional,
-    is_legacy_batched,
-    is_pre_dispatch,
-    is_tracing,
-    may_have_tangent,
-    read_version,
-    thread,
-)
-from . import by_copy, in_place, no_kernel
+from .._torch_private import front
+from .._torch_private.front import PYTHON_KERNELS, bits_of, keys_of_tensor, keys_of_thread
+from . import by_copy, no_kernel
+from .in_place import move_then_record_, record_then_move_
 from .rolls import Roll, UniformRoll, Way
 
 _PLAIN = (Tensor, Parameter)
+# A thread may have these keys while native code moves bytes. None of them replaces a kernel.
+_HANDLED = _context.key_bits(
+    *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode", "FuncTorchVmapMode"),
+    *("VmapMode", "Tracer", "PreDispatch", "PythonDispatcher", "PythonTLSSnapshot"),
+)
+# A second pass over this many elements, in cache, costs less than a call through the dispatcher.
+_MOST_CLONED = 1 << 15
 
 
 def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
@@ -44,10 +36,9 @@ def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
     """
     if is_dynamo_compiling() or type(input) not in _PLAIN or not FOR_ORDINARY_TENSORS:
         return False
-    keys = thread.keys.value
-    if (keys and keys & NOT_ALWAYS_ON) or has_torch_function_unary(input):
+    if bits_of(keys_of_thread()) | ALWAYS_ON != ALWAYS_ON or has_torch_function_unary(input):
         return False
-    found = FOR_ORDINARY_TENSORS.get(bits_of(dispatch_keys_of(input)))
+    found = FOR_ORDINARY_TENSORS.get(bits_of(keys_of_tensor(input)))
     if found is None:
         return False
     move, kernel, is_inference = found
@@ -57,13 +48,13 @@ def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
         return is_inference_mode_enabled() and move(input, shifts, dims)
     if not (input.requires_grad and is_grad_enabled()):
         try:
-            read_version(input)
+            front.read_version(input)
         except RuntimeError:  # it was an inference tensor until its `.data` was replaced
             return False
         return move(input, shifts, dims)
     if (roll := _roll_of(shifts, dims)) is None:
         return False
-    return in_place.roll_(by_choice, input, roll, partial(move, input, shifts, dims, "recorded"))
+    return move_then_record_(rolled, input, roll, partial(move, input, shifts, dims, "recorded"))
 
 
 def _roll_of(shifts: Any, dims: Any) -> UniformRoll | None:
@@ -86,33 +77,46 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
     if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
         sharded: Way = disable(_sharded)  # after a graph break, Dynamo would compile its frames
         return sharded
-    has_mode, captured = dispatch_modes_of_thread(), is_tracing() or is_pre_dispatch()
-    if (has_mode or captured or inside_operator) and is_exporting_to_onnx():
+    has_mode, captured = front.dispatch_modes(), _context.is_tracing() or front.is_pre_dispatch()
+    if (has_mode or captured or inside_operator) and _context.is_exporting_to_onnx():
         return by_copy.for_onnx
     if captured and not inside_operator:
         return as_operator
-    transformed = functorch_is_active()
-    if is_legacy_batched(input) or is_functional(input):
+    transformed = front.functorch_is_active()
+    if front.is_legacy_batched(input) or front.is_functional(input):
         return by_copy.with_builtins
     if transformed and by_copy.is_functionalizing():
         return by_copy.with_builtins
     if has_mode or (intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
-    if intercepted or thread.keys.value & NOT_HANDLED:
+    if intercepted or _context.added_keys() & ~_HANDLED:
         return by_copy.with_builtins
     if not (input.is_cpu or _library.has_kernels(input.device)):
         if input.device.type in no_kernel.RECORDING_DEVICES:
             return by_copy.with_builtins
         no_kernel.warn_once(input.device)  # the ways below then move it in pieces
-    has_saved_shifts = shifts is not None and input.requires_grad and is_grad_enabled()
-    return _recorded_first if transformed or has_saved_shifts or may_have_tangent(input) else _moved
+    return _recorded_first if transformed or may_have_tangent(input) else _moved
 
 
 def by_choice(input: Tensor, roll: Roll) -> None:
-    """Roll in whichever way is right now. Derivatives are rolled with this."""
+    """Roll in whichever way is right now."""
     is_auto = isinstance(roll, UniformRoll) and not roll.reversal
     if not (is_auto and took_fast_path(input, roll.shifts, roll.dims)):  # type: ignore[union-attr]
         choose(input, False, roll.tensor)(input, roll)
+
+
+def rolled(grad: Tensor, roll: Roll) -> Tensor:
+    """Return a rolled copy. A gradient may be expanded, or be shared with another branch."""
+    is_auto = isinstance(roll, UniformRoll) and not roll.reversal
+    if (
+        is_auto
+        and grad.numel() > _MOST_CLONED
+        and not grad.requires_grad
+        and choose(grad) is _moved
+    ):
+        return roll.rolled_in_one_pass(grad)  # type: ignore[union-attr]
+    by_choice(copy := grad.clone(), roll)
+    return copy
 
 
 def as_operator(input: Tensor, roll: Roll) -> None:
@@ -120,13 +124,8 @@ def as_operator(input: Tensor, roll: Roll) -> None:
     roll.call_operator(input)
 
 
-_moved: Way = partial(in_place.roll_, by_choice)  # type: ignore[assignment]
-
-
-def _recorded_first(input: Tensor, roll: Roll) -> None:
-    roll = roll.fitted_to(input) if functorch_is_active() else roll
-    roll.check(input)
-    in_place.roll_(by_choice, input, roll, records_first=True)
+_moved: Way = partial(move_then_record_, rolled)  # type: ignore[assignment]
+_recorded_first: Way = partial(record_then_move_, by_copy.rolled)
 
 
 def _sharded(input: Tensor, roll: Roll) -> None:
@@ -140,18 +139,18 @@ def _sharded(input: Tensor, roll: Roll) -> None:
     def roll_local(local: Tensor, shifts: Any, dims: Any) -> None:
         by_choice(local, UniformRoll(shifts, dims, reversal))
 
-    move = partial(sharded.run, roll_local)
-    in_place.roll_(_roll_sharded_gradient, input, roll, move, records_first=True)
+    move_then_record_(_rolled_shards, input, roll, partial(sharded.run, roll_local))
 
 
-def _roll_sharded_gradient(grad: Tensor, roll: Roll) -> None:
+def _rolled_shards(grad: Tensor, roll: Roll) -> Tensor:
     """A gradient may arrive in placements that the roll of its tensor never had."""
     from .._sharded.roll import roll_through_replica
 
     try:
-        by_choice(grad, roll)
+        by_choice(grad := grad.clone(), roll)
     except NotImplementedError:  # raised on every rank, before any message
         roll_through_replica(lambda whole: by_choice(whole, roll), grad)
+    return grad
 
 
 def _is_dtensor(tensor: object) -> bool:

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 from torch.library import Library
 
-from .. import _library, _torch_private
+from .. import _library
 from .._export import onnx
+from .._torch_private.front import REFUSALS_BY_KEY
 from . import batching, by_copy, calls, no_kernel
 from .choose import choose
 from .rolls import LineRoll, Roll, UniformRoll
@@ -77,7 +78,7 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
         (move, batching.in_place_rule(kind, lambda view, roll: roll.move(view))),
     ):
         torch.library.register_vmap(f"torch_roll_inplace::{name}", rule, lib=_ours)
-        for key, refusal in _torch_private.REFUSALS_BY_KEY.items():
+        for key, refusal in REFUSALS_BY_KEY.items():
             _ours.impl(name, refusal, key)
 
 

@@ -6,20 +6,28 @@ The fields of each kind are the arguments of its private operators, in their ord
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private import functorch_is_active, without_python_overhead
+from .._torch_private.front import below_autograd, call_boxed, functorch_is_active, handle_of
 from . import builtin, pieces
 
+
+def _direct(op: Any) -> Callable[..., None]:
+    """Return `op` as a function that does not look for `__torch_function__` overrides."""
+    return partial(call_boxed, handle_of(op)) if call_boxed and handle_of(op) else op
+
+
 _ops = torch.ops.torch_roll_inplace
-_check_roll = without_python_overhead(_ops._check_roll.default)
-_check_roll_each = without_python_overhead(_ops._check_roll_each.default)
-_roll_eagerly = without_python_overhead(_ops._roll_eagerly.default)
-_roll_each_eagerly = without_python_overhead(_ops._roll_each_eagerly.default)
+_check_roll = _direct(_ops._check_roll.default)
+_check_roll_each = _direct(_ops._check_roll_each.default)
+_roll_eagerly = _direct(_ops._roll_eagerly.default)
+_roll_each_eagerly = _direct(_ops._roll_each_eagerly.default)
 _LOWEST_SHIFT = -(1 << 63)
 
 
@@ -84,10 +92,19 @@ class UniformRoll:
     def rolled_by_builtins(self, input: Tensor) -> Tensor:
         return builtin.rolled(input, self.shifts, self.dims)
 
+    def rolled_in_one_pass(self, input: Tensor) -> Tensor:
+        """Without autograd. Ours takes two on a GPU, or with gaps, and torch's one for each dim."""
+        torch_copies_first = not (input.is_contiguous() or (input.is_cpu and self.dims))
+        is_for_torch = len(self.shifts) == 1 and input.itemsize > 1 and not torch_copies_first
+        if is_for_torch and not (input.is_cpu and input.is_contiguous()):
+            return self.rolled_by_builtins(input)
+        with below_autograd():
+            return self.rolled(input)
+
 
 @dataclass(eq=False, slots=True)
 class LineRoll:
-    """A shift for each line along `dim`. The methods are those of `UniformRoll`."""
+    """A shift for each line along `dim`. Its methods are as those of `UniformRoll`."""
 
     shifts: Tensor
     dim: int
@@ -138,6 +155,7 @@ class LineRoll:
 Roll = UniformRoll | LineRoll
 # A way of rolling a tensor in place.
 Way = Callable[[Tensor, Roll], None]
+Rolled = Callable[[Tensor, Roll], Tensor]  # returns a rolled copy
 
 
 def _moved_in_pieces(input: Tensor, roll: Roll) -> bool:

@@ -3,20 +3,32 @@
 PyTorch's own write to one zeroes every element that lies in no window (pytorch#198102).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .. import _torch_private
-from .._torch_private import base_of, replay_views, unfold_arguments, view_steps
+from .._context import base_of, is_fake
+from .._torch_private import front
+from .._torch_private.front import replay_views
+
+_CAN_SEE_VIEWS = (
+    all((front.views_of, replay_views, hasattr(front.Unfold, "as_tuple"), front.FunctionalTensor))
+    and "Functionalize" not in front.REFUSALS_BY_KEY
+)
+
+
+def view_steps(tensor: Any) -> list[Any]:
+    """Return the views that lead to a tensor under functionalization, and none for any other."""
+    inner = tensor.elem if isinstance(tensor, front.FunctionalTensor) else tensor
+    return list(front.views_of(inner)) if front.is_functional(inner) else []
 
 
 def is_unfolded(tensor: Tensor) -> bool:
-    if _torch_private.CAN_SEE_VIEWS:
-        return any(map(unfold_arguments, view_steps(tensor)))
-    may_be_functional = _torch_private.is_fake(tensor) or _torch_private.is_functional(tensor)
+    if _CAN_SEE_VIEWS:
+        return any(isinstance(step, front.Unfold) for step in view_steps(tensor))
+    may_be_functional = is_fake(tensor) or front.is_functional(tensor)
     if may_be_functional and tensor.numel() * tensor.itemsize != tensor.untyped_storage().nbytes():
         raise RuntimeError(
             f"torch_roll_inplace cannot roll part of a tensor in place in compiled or functional "
@@ -38,10 +50,10 @@ def assign(input: Tensor, values: Tensor, write: Callable[[Tensor, Tensor], None
 
 
 def _assign_through(
-    base: Tensor, steps: Sequence[Any], values: Tensor, write: Callable[[Tensor, Tensor], None]
+    base: Tensor, steps: list[Any], values: Tensor, write: Callable[[Tensor, Tensor], None]
 ) -> None:
     for i, step in enumerate(steps):
-        dim, size, stride = unfold_arguments(step) or (0, 1, 0)
+        dim, size, stride = step.as_tuple()[-3:] if isinstance(step, front.Unfold) else (0, 1, 0)
         if size <= stride:  # PyTorch refuses a write to windows that overlap
             source = replay_views(base, steps[:i])
             dim %= source.dim()

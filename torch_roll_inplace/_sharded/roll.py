@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributed.tensor import Partial, Replicate, Shard
 
-from .. import _arguments, _torch_private
+from .. import _arguments, _context, _library
 from .._arguments import Ints
 from .exchange_plan import Exchange, plan_shard
 
@@ -31,7 +31,7 @@ class ShardedRoll:
     def __init__(self, input: Any, shifts: Ints, dims: Ints) -> None:
         with torch.no_grad():
             local = input.to_local()
-        if _torch_private.is_compiling() or _torch_private.is_fake(local):
+        if _context.is_compiling() or _context.is_fake(local):
             # torch.compile answers this error with a graph break.
             raise NotImplementedError("rolling a DTensor in place cannot be compiled or exported")
         for placement in input.placements:
@@ -150,6 +150,7 @@ def _exchange(rows: Tensor, exchange: Exchange, ranks: list[int], group: Any) ->
         receive = dist.P2POp(dist.irecv, incoming, ranks[exchange.receive_from], group, _TAG)
         for request in dist.batch_isend_irecv([send, receive]):
             request.wait()
+        _library.moves.counters[rows.is_cuda].value += 1
         piece.copy_(incoming.view(piece.dtype).view(piece.shape))
 
 

@@ -1,13 +1,16 @@
 """The forward pass of a converted block: who is calling, and then its plan or its stock code."""
 
-from collections.abc import Sequence
+import functools
+import sys
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import handle_torch_function
 
-from .. import _torch_private
+from .. import _context
+from .._torch_private.inductor import DYNAMO
 from ._base.reasons import CannotChunkError, NotWantedError, announce
 from ._capture import exports
 from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
@@ -30,19 +33,25 @@ def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str,
     return stock_class.forward(block, *args, **kwargs) if output is None else output
 
 
-@_torch_private.unseen_by_dynamo
+def _unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `torch.compiler.disable`, which would import Dynamo."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+    return lambda *args: (disabled() if DYNAMO in sys.modules else function)(*args)
+
+
+@_unseen_by_dynamo
 def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     x = args[0] if args else next(iter(kwargs.values()), None)
     if isinstance(x, torch.fx.Proxy):
         return exports.trace_symbolically(block, stock_class, args, kwargs, x.tracer)
-    is_traced = _torch_private.is_tracing()
-    is_captured = is_traced or _torch_private.is_compiling()
+    is_traced = _context.is_tracing()
+    is_captured = is_traced or _context.is_compiling()
     if is_captured and not exports.keeps_chunks(block):
         return stock_class.forward(block, *args, **kwargs)
     way: Plan | CannotChunkError = _SMALL
     if is_captured or not is_small_inference(block, x):
         try:
-            with _torch_private.tracing_paused():
+            with _context.tracing_paused():
                 request = Request(block, args, kwargs, is_captured, is_traced)
                 way = block._history.choose(request).way
         except CannotChunkError as reason:

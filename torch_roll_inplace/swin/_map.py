@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from .. import _arguments, _torch_private
+from .. import _arguments, _context
 from .._export import onnx
 from ._run import buffer, recompute
 from ._run.geometry import (
@@ -77,7 +77,7 @@ def map_windows_(
         after = (function if module is None or module is owner else _bound_to(module, function))(
             before, mask
         )
-        with contextlib.nullcontext() if is_compiled else _torch_private.tracing_paused():
+        with contextlib.nullcontext() if is_compiled else _context.tracing_paused():
             if after.shape != before.shape:
                 raise ValueError(
                     f"function must keep the windows' shape {tuple(before.shape)}, "
@@ -95,11 +95,11 @@ def map_windows_(
     as_given = functools.partial(on_chunk, None)
     if is_compiled and torch.is_grad_enabled():
         return input.copy_(buffer.map_for_autograd(input, tiling, as_given))
-    is_traced = not is_compiled and _torch_private.is_tracing()
+    is_traced = not is_compiled and _context.is_tracing()
     view = of_fixed_size(input) if is_traced else input
-    if is_traced and _torch_private.is_exporting_to_onnx():  # which follows no write to a view
+    if is_traced and _context.is_exporting_to_onnx():  # which follows no write to a view
         onnx.assign(input, buffer.map_for_autograd(view, tiling, as_given))
-    elif torch.is_grad_enabled() and not (is_traced or _torch_private.is_compiling()):
+    elif torch.is_grad_enabled() and not (is_traced or _context.is_compiling()):
         module = owner if isinstance(owner, nn.Module) else None
         input.copy_(recompute.map_with_checkpoints(input, tiling, on_chunk, module))
     else:

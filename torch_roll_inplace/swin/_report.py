@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.fx.node import map_aggregate
 
-from .. import _torch_private
+from .._torch_private import swin as private
 from ._base import reasons
+from ._base.guards import is_scripted
 from ._base.state import Cache
 from ._convert import why_not_convertible
 from ._recognize.structure import attention_path
@@ -47,6 +48,8 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
+    if private.is_profiling():
+        raise RuntimeError("cannot measure memory while another profiler is running")
     modules, running = dict(model.named_modules()), [""]
     blocks = {name: module for name, module in modules.items() if attention_path(module)}
     heard: dict[object, str | None] = {}  # by tag, which a compiled block's copies share
@@ -75,14 +78,19 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
         reasons.listeners.append(listen)
         stack.callback(reasons.listeners.remove, listen)
         for name, module in modules.items():
-            if name and id(module) not in layers and not _torch_private.is_scripted(module):
+            if name and id(module) not in layers and not is_scripted(module):
                 enter, leave = functools.partial(mark, name), functools.partial(mark, None)
                 stack.enter_context(module.register_forward_pre_hook(enter))
                 stack.enter_context(module.register_forward_hook(leave, always_call=True))
-        events = _torch_private.profile_memory(step)
+        with torch.autograd.profiler.profile(profile_memory=True) as profile:
+            step()
 
     held, peak, current = dict[str, int](), (0, "", ""), ""
-    for name, device, size in events:
+    results: Any = profile.kineto_results
+    for event in sorted(results.events(), key=lambda event: event.start_ns()):
+        name, kind = event.name(), event.device_type().name.lower()
+        device = kind if kind == "cpu" else f"{kind}:{event.device_index()}"
+        size = event.nbytes() if name == "[memory]" else 0
         current = name.removeprefix(_MARK) if name.startswith(_MARK) else current
         held[device] = held.get(device, 0) + size
         peak = (held[device], current, device) if held[device] > peak[0] else peak

@@ -20,8 +20,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ... import _torch_private
-from ..._torch_private import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS
+from ... import _context
+from ..._torch_private import front
+from ..._torch_private import swin as private
+from ..._torch_private.swin import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS
 from .state import OUR_ATTRIBUTES
 
 _IGNORED = MODULE_INTERNALS | OUR_ATTRIBUTES
@@ -40,11 +42,24 @@ def is_constant(value: Any) -> bool:
     return isinstance(value, _CONSTANTS)
 
 
+def is_scripted(module: nn.Module) -> bool:
+    return not isinstance(vars(module).get(PARAMETERS), dict)
+
+
+def hooks_of(module: nn.Module | None) -> dict[int, Any] | None:
+    """Return a table of a module's hooks, or of the global ones, that is not empty."""
+    tables = private.GLOBAL_HOOKS if module is None else vars(module)
+    for kind in private.HOOKS:
+        if (table := tables.get(kind)) or table is None:
+            return table or {0: "perhaps"}
+    return None
+
+
 def value_as_setting(tensor: Tensor) -> str | None:
     """A tensor of one element counts as a setting, where reading it waits for no device."""
     if type(tensor) is not Tensor or tensor.numel() != 1 or tensor.requires_grad:
         return None
-    is_readable = tensor.is_cpu and not _torch_private.functorch_is_active()
+    is_readable = tensor.is_cpu and not front.functorch_is_active()
     return repr(tensor.tolist()) if is_readable and not tensor.is_sparse else None
 
 
@@ -69,10 +84,10 @@ class Guards:
 
     def _settings(self, module: nn.Module) -> tuple[tuple[str, Hashable], ...]:
         attributes = vars(module)
-        if _torch_private.is_scripted(module):
+        if is_scripted(module):
             self.obstacle = self._path, "is scripted"
             return ()
-        if _torch_private.caches_parametrizations() and "parametrizations" in attributes[CHILDREN]:
+        if private.caches_parametrizations() and "parametrizations" in attributes[CHILDREN]:
             self.obstacle = self._path, "is parametrized, and parametrize.cached() is on"
         settings: list[tuple[str, Any]] = [
             (name, None if tensor is None else self._tensor(tensor))
@@ -89,8 +104,8 @@ class Guards:
 
     def _tensor(self, tensor: Tensor) -> Hashable:
         kind: Any = type(tensor)
-        if kind is not nn.Parameter and kind is not Tensor and not _torch_private.is_fake(tensor):
-            if _torch_private.overrides_functions(tensor) and not _is_frozen(tensor):
+        if kind is not nn.Parameter and kind is not Tensor and not _context.is_fake(tensor):
+            if _context.overrides_functions(tensor) and not _is_frozen(tensor):
                 self.obstacle = self._path, f"trains a {kind.__name__}, which may change its ops"
                 return kind  # type: ignore[no-any-return]
             kind = kind, *map(self._value_or_identity, vars(tensor).values())
@@ -161,7 +176,7 @@ class Guards:
         """For one that is held in some other way than as a child."""
         if (path := self._path_of(module)) is not None:
             return path
-        if _torch_private.hooks_of(module):
+        if hooks_of(module):
             raise _UnwatchableError
         kept = (PARAMETERS, BUFFERS, CHILDREN)
         held = {n: value for n, value in vars(module).items() if n in kept or n not in _IGNORED}

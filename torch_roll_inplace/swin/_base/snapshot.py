@@ -1,5 +1,6 @@
 """Copies of modules that share their tensors, and do not change when the originals do."""
 
+import weakref
 from collections import OrderedDict
 from collections.abc import Iterable
 from types import MethodType
@@ -7,7 +8,7 @@ from typing import Any, NoReturn, TypeVar
 
 from torch import Tensor, nn
 
-from ..._torch_private import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS, bypass_hooks
+from ..._torch_private.swin import BUFFERS, CALL, CHILDREN, MODULE_INTERNALS, PARAMETERS
 from .reasons import CannotChunkError
 
 Value = TypeVar("Value")
@@ -40,13 +41,17 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
         items = vars(copy)
         items.update(vars(value))
         if not with_hooks:
-            bypass_hooks(copy)
+            items[CALL] = _forward_of(weakref.ref(copy))  # a cycle would keep its tensors alive
     else:
         return value
     for key in list(items) if with_hooks or copy is items else items.keys() - _HOOKS:
         if type(held := items[key]) not in _LEAVES and isinstance(held, _CONTAINERS):
             items[key] = _copy(held, memo, with_hooks)
     return copy
+
+
+def _forward_of(module: Any) -> Any:
+    return lambda *args, **kwargs: module().forward(*args, **kwargs)
 
 
 def hide(twin: nn.Module, attributes: Iterable[tuple[str, str]]) -> None:

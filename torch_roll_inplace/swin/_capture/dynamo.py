@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import find, inductor
 from .._base.reasons import CannotChunkError, announce
 from .._base.state import owner_of
 from .._recognize import calls
@@ -22,7 +23,7 @@ from . import exports, operators, sites
 from .sites import REMEDY
 
 BREAK_THE_GRAPH = object()
-_is_known_true = _torch_private.find_is_known_true()
+_is_known_true = find(inductor.IS_KNOWN_TRUE) or (lambda condition: False)
 _SIZE_ATTRIBUTES = tuple(calls.SIZE_ATTRIBUTES.values())
 _SIZE_SLOTS = ("SIZES", "HEIGHT", "WIDTH", "DEPTH")
 
@@ -106,7 +107,7 @@ def _refused(block: Any, reason: str) -> Any:
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
     block = owner_of(tag).block()
-    if _torch_private.is_exporting():  # a site means nothing in another process
+    if _context.is_exporting():  # a site means nothing in another process
         exports.say_it_holds_stock_code(block, "A strict export", "Export with strict=False")
         return None
     slots = (calls.name_and_slot(block._stock_class.forward, key)[1] for key in keys)

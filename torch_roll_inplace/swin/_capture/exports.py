@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import fx
 
-from ... import _torch_private
+from ... import _context
 from .._base.reasons import warn_once
 
 _REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one image size"
@@ -15,8 +15,8 @@ _REMEDY = "Convert it with chunk_when_captured=True to keep the saving, for one 
 
 def keeps_chunks(block: Any) -> bool:
     """Whether the export or trace that is running is to hold the ops of each chunk."""
-    is_exporting, is_tracing = _torch_private.is_exporting(), _torch_private.is_tracing()
-    if is_tracing and _torch_private.is_exporting_to_onnx():
+    is_exporting, is_tracing = _context.is_exporting(), _context.is_tracing()
+    if is_tracing and _context.is_exporting_to_onnx():
         say_it_holds_stock_code(block, "An ONNX model with dynamo=False", "Leave that option out")
     elif is_exporting or is_tracing:
         if block._chunk_when_captured:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._inductor import source_digest
-from ..._torch_private import BUFFERS, MODULE_INTERNALS, PARAMETERS
+from ..._torch_private.swin import BUFFERS, MODULE_INTERNALS, PARAMETERS
 from .._base.guards import Guards, is_constant
 from .._base.reasons import CannotChunkError
 from .._base.recipe import Slot

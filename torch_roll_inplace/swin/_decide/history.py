@@ -11,7 +11,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..._torch_private import may_be_in_checkpoint, running_checkpoints
+from .._base.checkpoints import may_be_in_checkpoint, running_checkpoints
 from .plan import Choice, Options, Request
 
 

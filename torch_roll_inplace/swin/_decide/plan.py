@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ... import _torch_private
-from .._base.guards import Guards
+from ... import _context
+from ..._torch_private import front
+from .._base.checkpoints import may_be_in_checkpoint
+from .._base.guards import Guards, hooks_of
 from .._base.reasons import CannotChunkError, NotWantedError, TransientError, layer_name
 from .._base.recipe import MaskSource, Recipe, Slot
 from .._recognize import calls, structure, verdicts
@@ -137,7 +139,7 @@ def is_small_inference(block: Any, x: Any) -> bool:
         return False
     if type(x) is not Tensor or x.dim() < 3 or not _is_small(x):
         return False
-    return torch.is_inference_mode_enabled() or not _torch_private.may_be_in_checkpoint()
+    return torch.is_inference_mode_enabled() or not may_be_in_checkpoint()
 
 
 def _is_small(x: Tensor) -> bool:
@@ -145,15 +147,15 @@ def _is_small(x: Tensor) -> bool:
 
 
 def check_surroundings(guards: Guards, trains: bool) -> None:
-    if _torch_private.functorch_is_active():
+    if front.functorch_is_active():
         raise TransientError("is called under a torch.func transform. Use torch.autograd instead")
-    if trains and _torch_private.forward_ad_may_be_active():
+    if trains and front.dual_level() >= 0:
         raise TransientError("trains under forward-mode AD. Leave the dual level to save memory")
     remedy = "It saves memory again once that is removed"
-    if _torch_private.hooks_of(None):
+    if hooks_of(None):
         raise TransientError(f"has a hook that would see only chunks, on every module. {remedy}")
     for path, module in guards.modules.items():
-        if path and (hooks := _torch_private.hooks_of(module)):
+        if path and (hooks := hooks_of(module)):
             number, hook = next(iter(hooks.items()))
             what = f"{getattr(hook, '__name__', type(hook).__name__)} on {layer_name(path, module)}"
             text = f"has a hook that would see only chunks, {what}. {remedy}"
@@ -163,7 +165,7 @@ def check_surroundings(guards: Guards, trains: bool) -> None:
 def is_plain(x: Tensor) -> bool:
     if type(x) in (Tensor, nn.Parameter):
         return True
-    return _torch_private.is_fake(x) and _torch_private.is_exporting()
+    return _context.is_fake(x) and _context.is_exporting()
 
 
 def _check_input(x: Tensor) -> None:
@@ -173,7 +175,7 @@ def _check_input(x: Tensor) -> None:
         return
     author = next(cls for cls in type(x).__mro__ if "__torch_function__" in vars(cls))
     only_carries_metadata = author is Tensor or author.__module__ == "monai.data.meta_tensor"
-    if _torch_private.intercepts(x) or not only_carries_metadata:
+    if _context.intercepts(x) or not only_carries_metadata:
         raise TransientError(
             f"is given a {type(x).__name__}, which may change what ops do. Pass a plain tensor"
         )

@@ -2,6 +2,7 @@
 
 import contextlib
 import random
+import re
 import sys
 import threading
 import types
@@ -11,13 +12,19 @@ from typing import Any, TypeVar
 
 import torch
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import front
+from ..._torch_private import swin as private
+from .._base.checkpoints import may_be_in_checkpoint
 from .._base.reasons import CannotChunkError, NotCheckedError, TransientError
 from .._run.conditions import is_capturing
+from .._run.draws import drawing_from
 
 Result = TypeVar("Result")
 
+DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")  # that have autocast
 _PYTHON_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
+_SETS_KERNELS = re.compile("_set_.*(sdp|tf32|precision)")  # in torch's C++
 _DRAWS = (
     "draws random numbers in {}. Only dropout of each element, and stochastic depth in a module "
     "whose class is named DropPath, can be done in chunks"
@@ -38,15 +45,18 @@ def isolated(check: Callable[[], Result], device: torch.device) -> Result:
     if is_capturing(device):
         raise NotCheckedError("cannot be checked during stream capture. Call it once before that")
     with contextlib.ExitStack() as stack:
-        for kind in filter(torch.is_autocast_enabled, _torch_private.AUTOCAST_DEVICES):
+        for kind in filter(torch.is_autocast_enabled, DEVICE_TYPES):
             stack.enter_context(torch.autocast(kind, enabled=False))
-        stack.enter_context(_torch_private.without_function_modes())
+        for _ in range(private.function_modes()):
+            stack.callback(private.push_function_mode, private.pop_function_mode())
         return _in_a_plain_thread(check, device)
 
 
 def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Result:
     pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
-    is_plain = sys.getprofile() is None and _torch_private.thread_is_plain()
+    has_mode = _context.added_keys() or torch.overrides.has_torch_function((device,))
+    in_function = may_be_in_checkpoint() and not torch.is_inference_mode_enabled()
+    is_plain = not (has_mode or in_function or sys.getprofile() or front.dual_level() >= 0)
     if has_streams := device.type not in ("cpu", "meta"):
         torch.accelerator.synchronize(device)  # a new thread has another stream
     try:
@@ -90,13 +100,13 @@ def keeping_to_itself(
             reseeds = owner is torch.default_generator and "seed" in builtin.__name__
             if (owner is _PYTHON_GENERATOR or reseeds) and not _is_importing(frame):
                 refuse(_DRAWS)
-            if not may_choose_kernels and _torch_private.chooses_kernels(builtin):
+            if not may_choose_kernels and _SETS_KERNELS.match(getattr(builtin, "__name__", "")):
                 refuse(_KERNELS)
         elif event == "call" and _names_numpy_random(frame) and not _is_importing(frame):
             refuse(_DRAWS)
 
     before = sys.getprofile()
-    with _torch_private.drawing_from(lambda: generator or refuse(_DRAWS)):
+    with drawing_from(lambda: generator or refuse(_DRAWS)):
         sys.setprofile(profile)
         try:
             yield

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from ... import _torch_private
+from ... import _context
 from .._base.guards import Guards
 from .._base.reasons import CannotChunkError, TransientError, layer_name
 from .._base.recipe import Layers, Recipe, Slot, drops_whole_samples
@@ -108,7 +108,7 @@ def _private_copy(module: nn.Module) -> tuple[nn.Module, list[tuple[Any, Any, Te
     for holder, key in tensor_slots(twin):
         tensor = holder[key] = _made_real(holder[key])
         is_weight = tensor.requires_grad or isinstance(tensor, nn.Parameter)
-        if not _torch_private.intercepts(tensor) and (tensor.is_inference() or not is_weight):
+        if not _context.intercepts(tensor) and (tensor.is_inference() or not is_weight):
             holder[key] = tensor.clone()
             buffers.append((holder, key, tensor))
     return twin, buffers
@@ -116,7 +116,7 @@ def _private_copy(module: nn.Module) -> tuple[nn.Module, list[tuple[Any, Any, Te
 
 def _made_real(tensor: Any) -> Tensor:
     """In an export, weights are fake, even within a quantized one. Any values will do."""
-    if _torch_private.is_fake(tensor):
+    if _context.is_fake(tensor):
         return (_random(*tensor.shape).abs() / 16).to(tensor.device, tensor.dtype)
     names, context = getattr(tensor, "__tensor_flatten__", lambda: ((), None))()
     inner = {name: _made_real(getattr(tensor, name)) for name in names}

@@ -10,18 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from ... import _torch_private
 from .._base.guards import Guards, is_constant, value_as_setting
 from .._base.reasons import CannotChunkError, ChangesItselfError
 from .._base.recipe import Arguments, MaskSource, Slot, Unread
 from .._base.snapshot import hide, snapshot, tensor_slots
-from .._run import torchvision_attention
+from .._run import draws, torchvision_attention
 from . import calls, structure
 from .calls import Call
-from .isolation import keeping_to_itself
+from .isolation import DEVICE_TYPES, keeping_to_itself
 
 BATCH = 2
-_DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")
 _CHECKPOINT_SWITCH = re.compile("checkpoint|with_cp")
 _ATTENTION = "Give it its own attention module, and call that with (windows, mask)"
 _MASK = (
@@ -100,7 +98,7 @@ class Probe:
 
     def steps_in_precision(self, x: Tensor, autocast: torch.dtype | None) -> list[str] | None:
         """Return the ops of `forward`, or None unless its layers run as its caller asked."""
-        dtypes = {kind: torch.get_autocast_dtype(kind) for kind in _DEVICE_TYPES}
+        dtypes = {kind: torch.get_autocast_dtype(kind) for kind in DEVICE_TYPES}
         for device_type in dtypes:  # unlike `torch.autocast`, this needs no such device
             torch.set_autocast_enabled(device_type, autocast is not None)
             torch.set_autocast_dtype(device_type, autocast or torch.bfloat16)
@@ -117,7 +115,7 @@ class Probe:
 
     def _note_conditions(self, x: Tensor) -> None:
         autocast = (torch.is_autocast_enabled, torch.get_autocast_dtype)
-        states = (ask(device_type) for ask in autocast for device_type in _DEVICE_TYPES)
+        states = (ask(device_type) for ask in autocast for device_type in DEVICE_TYPES)
         self._conditions.add((x.dtype, *states))
 
     def _replace(self, path: str, function: Callable[..., Any]) -> None:
@@ -133,7 +131,7 @@ class Probe:
         if path != self.attention:
             part: Any = functools.partial(_on_each_token, self._leaf(2))
         elif structure.attention_cuts_windows(block):
-            with _torch_private.drawing_from(lambda: self._generator):
+            with draws.drawing_from(lambda: self._generator):
                 part = torchvision_attention.narrow_twin(structure.attention_of(block), channels)
             self.leaves += part.parameters()
         else:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ... import _torch_private
+from ... import _context
 from .._base.guards import Guards
 from .._base.reasons import CannotChunkError, NotCheckedError, TransientError, layer_name
 from .._base.recipe import Recipe
@@ -78,7 +78,7 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
 
 
 def _cannot_run(weight: Tensor) -> bool:
-    is_fake = _torch_private.is_fake(weight) and not _torch_private.is_exporting()
+    is_fake = _context.is_fake(weight) and not _context.is_exporting()
     return is_fake or weight.is_meta or hasattr(weight, "device_mesh")
 
 

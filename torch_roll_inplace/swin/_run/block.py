@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _torch_private
+from ... import _context
 from .._base.recipe import Recipe, ShortDim, Slot, drops_whole_samples
 from .._base.snapshot import snapshot
 from . import buffer, draws, recompute, torchvision_attention
@@ -91,7 +91,7 @@ def run_in_chunks(
     run: Run, parts: Mapping[str, Any], x: Tensor, tiling: Tiling, needs_gradients: bool
 ) -> Tensor:
     """`x` is (batch, *spatial, channels)."""
-    if _torch_private.is_tracing() or _torch_private.is_exporting():
+    if _context.is_tracing() or _context.is_exporting():
         # A copy of each chunk, since the graph may be differentiated after it is overwritten.
         return buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-from ..._torch_private import attention_kernels
+from ..._torch_private.swin import attention_kernels
 
 
 class Conditions:

@@ -3,12 +3,14 @@
 import contextlib
 import threading
 from collections.abc import Callable, Iterator
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import front
+from ..._torch_private import swin as private
 
 _CPU = torch.device("cpu")
 States = dict[torch.device, Tensor]
@@ -27,7 +29,7 @@ def seeded(seed: int, device: torch.device) -> contextlib.AbstractContextManager
     """On the CPU this has a generator of its own, so the draws of other threads do not matter."""
     generator = torch.Generator(device).manual_seed(seed)
     if device.type == "cpu":
-        return _torch_private.drawing_from(lambda: generator)
+        return drawing_from(lambda: generator)
     return _with_states({device: generator.get_state()})  # fused dropout takes no generator
 
 
@@ -37,7 +39,33 @@ def forbidden() -> contextlib.AbstractContextManager[None]:
             "a Swin block has begun to draw random numbers. Compile the model again."
         )
 
-    return _torch_private.drawing_from(refuse)
+    return drawing_from(refuse)
+
+
+@contextlib.contextmanager
+def drawing_from(generator: Callable[[], torch.Generator]) -> Iterator[None]:
+    """Give each random op of this thread `generator()`, which may raise instead."""
+    mode = _DrawMode()  # torch 2.10 crashes if its stack holds the only reference
+    mode.generator = generator
+    private.push_mode(mode)  # entering the mode would set flags that all threads share
+    try:
+        yield
+    finally:
+        private.pop_mode(None)
+
+
+class _DrawMode(private.DispatchMode):  # type: ignore[misc]
+    def dispatch(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
+            given = {a.name: a.default_value for a in private.arguments_of(op)}
+            given |= dict(zip(given, args, strict=False)) | kwargs
+            if all(given.get(name) != 0 for name in ("dropout_p", "train", "training")):
+                return op.overloadpacket(*args, **kwargs | {"generator": self.generator()})
+        return op(*args, **kwargs)
+
+
+_DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would import Dynamo
 
 
 class Rewind:
@@ -48,7 +76,7 @@ class Rewind:
 
     def keep_if_drawn(self, again: Callable[[], object]) -> None:
         """Forget the generators from which the function, which `again` repeats, has not drawn."""
-        if _torch_private.dispatch_modes_of_thread() or _torch_private.is_tracing():
+        if front.dispatch_modes() or _context.is_tracing():
             return  # they would see the comparison
         self._states = {d: s for d, s in self._states.items() if not torch.equal(s, _state(d))}
         if self._states and threading.active_count() > 1:  # it may have been another thread

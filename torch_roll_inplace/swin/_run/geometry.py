@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import swin as private
 
 # A chunk's intermediates are about a dozen times its size, so this share keeps them under half
 # the input. The bounds keep matrix products efficient and, on a CPU, in cache.
@@ -195,18 +196,18 @@ class Tiling:
 
 def example_shape(x: Tensor) -> tuple[list[int], bool]:
     """Return the shape as ints, and whether a graph is being made that should serve any batch."""
-    if _torch_private.is_tracing():
-        with _torch_private.tracing_paused():
+    if _context.is_tracing():
+        with _context.tracing_paused():
             return list(x.shape), True
     batch, *others = x.shape
     is_dynamic = isinstance(batch, torch.SymInt)
-    batch = _torch_private.example_of(batch) if is_dynamic else batch
+    batch = private.example_of(batch) if is_dynamic else batch
     return [operator.index(size) for size in (batch, *others)], is_dynamic
 
 
 def of_fixed_size(x: Tensor) -> Tensor:
     """Return a view with which a trace raises an error at any other size, but for the batch's."""
-    if _torch_private.is_tracing():
+    if _context.is_tracing():
         for dim, size in enumerate(example_shape(x)[0][1:], 1):
             # Not `unflatten`, after which ONNX with dynamo=False fixes every size (seen in 2.14).
             x = x.view(*x.shape[:dim], size, *x.shape[dim + 1 :])

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import front
 from .._base.snapshot import tensor_slots
 from . import buffer
 from .conditions import Conditions
@@ -79,7 +80,7 @@ class Job:
         self, grad: Tensor, input: Tensor, tensors: Sequence[Tensor], needs: Sequence[bool]
     ) -> Gradients:
         differentiable = torch.is_grad_enabled()
-        is_batched = _torch_private.is_legacy_batched(grad) or _torch_private.functorch_is_active()
+        is_batched = front.is_legacy_batched(grad) or front.functorch_is_active()
         with torch.enable_grad():
             if differentiable or is_batched:
                 return self._backward_at_once(grad, input, tensors, needs, differentiable)
@@ -152,7 +153,7 @@ class Job:
 
 def is_ordinary(tensor: Tensor) -> bool:
     return type(tensor) in (Tensor, torch.nn.Parameter) or not (
-        _torch_private.intercepts(tensor) or _torch_private.overrides_functions(tensor)
+        _context.intercepts(tensor) or _context.overrides_functions(tensor)
     )
 
 

@@ -11,7 +11,8 @@ from torch.fx.node import map_aggregate
 from torch.overrides import TorchFunctionMode
 from torch.utils import checkpoint
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import swin as private
 from .._base.snapshot import snapshot, tensor_slots
 from . import buffer
 from .conditions import Conditions
@@ -50,9 +51,9 @@ class _Recompute(torch.autograd.Function):
         ctx.copies = {i: t.clone() for i, t in enumerate(tensors) if i not in saved}
         ctx.originals = {i: tensors[i] for i in ctx.copies}
         # A reentrant checkpoint runs backward at once, and in a pass of its own for each block.
-        ctx.has_hooks = _torch_private.has_saved_tensors_hooks()
+        ctx.has_hooks = private.top_hooks() is not None
         sample = with_sources(job.sample, input, tensors) if ctx.has_hooks else job.sample
-        ctx.sample = sample if _torch_private.backward_id() is None else None
+        ctx.sample = sample if private.backward_id() < 0 else None
         ctx.job, job.tensors = job, []
         ctx.lock = threading.RLock()  # threads may share a graph, and a job has one set of tensors
         return output  # type: ignore[no-any-return]
@@ -126,10 +127,10 @@ def _as_now(modules: Any) -> Callable[[], Any]:
         return twin, shared
 
     twin, shared = copy_of(modules)
-    versions = list(map(_torch_private.version_of, shared))
+    versions = list(map(_context.version_of, shared))
 
     def again() -> Any:
-        if versions != list(map(_torch_private.version_of, shared)):
+        if versions != list(map(_context.version_of, shared)):
             raise RuntimeError(
                 "Backward cannot compute the windows again: a large tensor of their module has "
                 "been modified by an inplace operation. Assign a new tensor instead."

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import _torch_private
+from ..._torch_private import swin as private
 from .conditions import is_capturing
 
 SIZE = 61
@@ -38,13 +38,14 @@ def require_same(first: Tensor, second: Tensor) -> None:
     """Raise, by the end of this backward pass, unless two samples agree."""
     if is_capturing(first.device):
         return
-    number = _torch_private.backward_id()
+    number = private.backward_id()
     comparison = _pending.get(number)
     if comparison is not None:
         comparison.pairs.append((first, second))
         return
     comparison = _Comparison(first, second)
-    if number is not None and _torch_private.after_backward(comparison):
+    if number >= 0 and private.engine is not None:
+        private.engine.queue_callback(comparison)
         _pending[number] = comparison
     else:
         comparison()
@@ -70,7 +71,7 @@ class _Comparison:
 
 
 # By backward pass, which keeps each alive.
-_pending: weakref.WeakValueDictionary[int | None, _Comparison] = weakref.WeakValueDictionary()
+_pending: weakref.WeakValueDictionary[int, _Comparison] = weakref.WeakValueDictionary()
 
 
 def _differ(samples: Tensor) -> Tensor:

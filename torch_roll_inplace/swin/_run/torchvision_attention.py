@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, scaled_dot_product_attention
 
-from ... import _torch_private
+from ... import _context
+from ..._torch_private import front
 from .._base.reasons import CannotChunkError
 
 _FUNCTIONS = {
@@ -64,10 +65,10 @@ def _can_fuse(attention: Any, x: Tensor) -> bool:
         hasattr(attention, "logit_scale")  # V2 scores by cosine
         or attention.training
         or torch.is_grad_enabled()
-        or _torch_private.forward_ad_may_be_active()
+        or front.dual_level() >= 0
         or torch.is_autocast_enabled("cpu")
-        or _torch_private.is_tracing()
-        or _torch_private.is_exporting()
+        or _context.is_tracing()
+        or _context.is_exporting()
     )
 
 
