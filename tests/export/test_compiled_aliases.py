@@ -189,3 +189,20 @@ def test_graphs_of_another_release_are_not_reused(monkeypatch):
     assert cache_hits() > 0
     monkeypatch.setattr(inductor, "source_digest", lambda: "another release")
     assert cache_hits() == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("remedy", ["dynamic", "split inside"])
+def test_ways_round_arguments_that_interleave(remedy):
+    """With both halves as static arguments, torch keeps the first layer (pytorch#153389)."""
+
+    def step(keys, values):
+        keys.roll_(-1, 1)
+        values.roll_(-1, 1)
+
+    pool = torch.randn(3, 2, 5, 8)
+    expected = pool.roll(-1, 2)
+    both, whole = compiled(dynamic=True)(step), compiled()(lambda t: step(*t.chunk(2, -1)))
+    for layer in range(3):
+        both(*pool[layer].chunk(2, -1)) if remedy == "dynamic" else whole(pool[layer])
+    assert torch.equal(pool, expected)
