@@ -1,5 +1,7 @@
 """In-place ``torch.roll``. Importing this package installs ``Tensor.roll_``."""
 
+import inspect as _inspect
+
 import torch
 
 from . import swin
@@ -14,6 +16,10 @@ __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "sw
 _registration.register()
 for _function in (roll_, fftshift_, ifftshift_, roll_each_):
     _script_as_operator(_function)
+    # Spelled out by `help`, the annotations would fill a screen.
+    _parameters = _inspect.signature(_function).parameters.values()
+    _bare = [parameter.replace(annotation=parameter.empty) for parameter in _parameters]
+    vars(_function)["__signature__"] = _inspect.Signature(_bare)
 # PyTorch's own would stay, but not that of an earlier import.
 if getattr(getattr(torch.Tensor, "roll_", roll_), "__module__", None) == roll_.__module__:
     torch.Tensor.roll_ = roll_  # type: ignore[attr-defined]

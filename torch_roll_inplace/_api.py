@@ -39,6 +39,11 @@ def roll_(
             algorithm, which uses no scratch memory at all.
         shift: NumPy's name for `shifts`. One of the two is required.
         axis: NumPy's name for `dims`.
+
+    Example:
+        >>> x = torch.tensor([[1, 2, 3], [4, 5, 6]])
+        >>> x.roll_(1, dims=1).tolist()
+        [[3, 1, 2], [6, 4, 5]]
     """
     if shift is not None:
         shifts = _only_one(shifts=shifts, shift=shift)
@@ -71,7 +76,12 @@ def fftshift_(
     axes: IntOrInts | None = None,
     axis: IntOrInts | None = None,
 ) -> Array:
-    """Do `torch.fft.fftshift` in place, along `dim` or along every dim, and return `input`."""
+    """Do `torch.fft.fftshift` in place, along `dim` or along every dim, and return `input`.
+
+    Example:
+        >>> fftshift_(torch.tensor([0, 1, 2, -2, -1]))
+        tensor([-2, -1,  0,  1,  2])
+    """
     return _roll_by_half(fftshift_, 1, input, dim, axes, axis)
 
 
@@ -82,7 +92,12 @@ def ifftshift_(
     axes: IntOrInts | None = None,
     axis: IntOrInts | None = None,
 ) -> Array:
-    """Do `torch.fft.ifftshift` in place, along `dim` or along every dim, and return `input`."""
+    """Do `torch.fft.ifftshift` in place, along `dim` or along every dim, and return `input`.
+
+    Example:
+        >>> ifftshift_(torch.tensor([-2, -1, 0, 1, 2]))
+        tensor([ 0,  1,  2, -2, -1])
+    """
     return _roll_by_half(ifftshift_, -1, input, dim, axes, axis)
 
 
@@ -102,6 +117,11 @@ def roll_each_(
             own device. An array also takes an array or a list.
         dim: the dim to roll along.
         axis: NumPy's name for `dim`. One of the two is required.
+
+    Example:
+        >>> x = torch.tensor([[1, 2, 3], [4, 5, 6]])
+        >>> roll_each_(x, torch.tensor([1, -1]), dim=1).tolist()
+        [[3, 1, 2], [5, 6, 4]]
     """
     if dim is None or axis is not None:
         dim = _only_one(dim=dim, axis=axis)

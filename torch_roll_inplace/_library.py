@@ -37,7 +37,11 @@ def _find(name: str) -> list[Path]:
 
 @functools.cache
 def library_path() -> str:
-    """Return the path of the CPU shared library, for libtorch programs to load."""
+    """Return the path of the CPU shared library, for libtorch programs to load.
+
+    Example:
+        >>> torch.ops.load_library(library_path())  # as `dlopen` does in C++
+    """
     found = _find("_C")
     if not found:
         raise ImportError(f"The native library is missing from {_PACKAGE}. {_HOW_TO_BUILD}")

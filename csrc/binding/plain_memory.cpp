@@ -5,9 +5,9 @@
 #include <new>
 #include <stdexcept>
 #include <string>
-#include <thread>
 
 #include "binding/arguments.h"
+#include "binding/call_threads.h"
 #include "binding/fast_path.h"
 #include "core/compiler.h"
 #include "core/overlap.h"
@@ -56,38 +56,22 @@ class Packed {
   const char* next_;
 };
 
-// Not torch's pool, which hangs in a forked child if the parent has used it.
-void on_new_threads(int64_t count, const std::function<void(int64_t)>& task) {
-  std::vector<std::thread> threads;
-  for (int64_t i = 1; i < count; ++i) {
-    try {
-      threads.emplace_back(std::cref(task), i);
-    } catch (const std::exception&) {
-      task(i); // bytes may have moved, so this must not fail
-    }
-  }
-  task(0);
-  for (std::thread& thread : threads) {
-    thread.join();
-  }
-}
-
 // An array, of whose elements only some fields may change.
 struct Array {
   char* data;
-  cpu::Workers workers;
+  CallThreads threads;
   View whole;
   Ints fields; // the offset and width of each
 
   explicit Array(Packed& packed)
       : data(packed.address()),
-        workers{packed.number(), on_new_threads},
+        threads(packed.number()),
         whole(packed.view()),
         fields(packed.list()) {}
 };
 
 void roll_array(Packed packed) {
-  const Array array(packed);
+  Array array(packed);
   const Ints shifts = packed.list();
   const Ints dims = packed.list();
   const Algorithm algorithm = algorithm_for(packed.number() != 0);
@@ -102,12 +86,12 @@ void roll_array(Packed packed) {
       plans.push_back(plan);
     }
   }
-  cpu::roll(array.data, plans, algorithm, array.workers);
+  cpu::roll(array.data, plans, algorithm, array.threads.workers());
 }
 
 // The strides are positive, and the shifts are aligned and of 64 bits.
 void roll_array_lines(Packed packed) {
-  const Array array(packed);
+  Array array(packed);
   const char* shifts = packed.address();
   const Ints shifts_strides = packed.list();
   const ShiftType type{sizeof(int64_t), packed.number() != 0};
@@ -123,7 +107,7 @@ void roll_array_lines(Packed packed) {
         array.data + array.fields[i],
         shifts,
         plan_lines(field, dim, shifts_strides, type, inverse),
-        array.workers);
+        array.threads.workers());
   }
 }
 

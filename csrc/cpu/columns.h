@@ -2,14 +2,10 @@
 // neighbouring lines, as the columns of a matrix are.
 #pragma once
 
-#include <cstdint>
-
 #include "core/lines_plan.h"
 #include "cpu/workers.h"
 
 namespace torch_roll_inplace::cpu {
-
-constexpr int64_t kMaxColumnsScratch = int64_t{255} * 1024; // for each worker
 
 bool lie_side_by_side(const LinesPlan& plan);
 

@@ -7,6 +7,7 @@
 
 #include "cpu/chunk.h"
 #include "cpu/one_pass.h"
+#include "cpu/scratch_memory.h"
 
 namespace torch_roll_inplace::cpu {
 namespace {
@@ -16,6 +17,8 @@ constexpr int64_t kMinSlices = 8;
 constexpr int64_t kMinRows = 4;
 // A smaller slice is not worth a second meeting of the workers.
 constexpr int64_t kMinSharedBytes = 65536;
+// From here on, a memcpy for each floor is faster than one memmove.
+constexpr int64_t kMinCopiedFloor = 8192;
 
 // Edges are copied up to three times, which has to cost less than the lines
 // that shared cycles take from other caches: half with two workers, nearly all
@@ -135,7 +138,7 @@ char* Ranges::slide(char* data, const Part& part, int64_t start, int64_t width)
   const int64_t kept = part.rows - edge;
   const bool up = edge == rows_.shift;
   char* first = data + part.offset;
-  if (width == edge) {
+  if (width == edge && edge < kMinCopiedFloor) {
     std::memmove(up ? first + edge : first, up ? first : first + edge, kept);
   } else {
     const int64_t step = up ? -edge : edge;
@@ -143,8 +146,23 @@ char* Ranges::slide(char* data, const Part& part, int64_t start, int64_t width)
     for (int64_t floor = 0; floor < kept / edge; ++floor, to += step) {
       std::memcpy(to, to + step, width);
     }
+    // Only an edge of one strip leaves part of a floor.
+    const int64_t rest = kept % edge;
+    if (rest > 0) {
+      std::memcpy(up ? first + edge : to, up ? first : to + edge, rest);
+    }
   }
   return up ? first : first + kept;
+}
+
+int64_t Ranges::scratch_bytes() const {
+  if (algorithm_ != Algorithm::kAuto) {
+    return 0;
+  }
+  const int64_t strip = (edge_bytes() / kCacheLine + 1) * kCacheLine;
+  const int64_t edges = most_parts() * strip;
+  return std::max(
+      one_pass_scratch(plan_.bytes()), std::min(edges, kMaxScratchBytes));
 }
 
 void Ranges::roll(
@@ -152,9 +170,9 @@ void Ranges::roll(
     const Workers& workers,
     char* scratch,
     RollAlone roll_alone) const {
-  const int64_t scratch_bytes = one_pass_scratch(plan_.bytes());
-  const int64_t parts = slices_.size > 1 ? 2 : 1;
-  const int64_t strip = scratch_bytes / parts / kCacheLine * kCacheLine;
+  const int64_t each = scratch_bytes();
+  const int64_t strip =
+      std::max(each / most_parts() / kCacheLine, int64_t{1}) * kCacheLine;
   const int64_t edge = edge_bytes();
   // Then a strip can go straight to its place, and the part needs no roll.
   const auto slides = [&](const Part& part) {
@@ -164,7 +182,7 @@ void Ranges::roll(
     workers.run([&](Share worker) {
       const Range range = range_of(worker.part);
       char* own_scratch =
-          scratch == nullptr ? nullptr : scratch + worker.part * scratch_bytes;
+          scratch == nullptr ? nullptr : scratch + worker.part * each;
       char* held = own_scratch;
       for (const Part& part : range.parts) {
         if (part.rows == 0) {

@@ -51,7 +51,9 @@ class Ranges {
   }
   Range range_of(int64_t worker) const;
 
-  // `scratch` is as for `roll_in_one_pass`.
+  // For each worker. It holds its edges at once, if they are small enough.
+  int64_t scratch_bytes() const;
+
   void roll(
       char* data,
       const Workers& workers,
@@ -59,6 +61,9 @@ class Ranges {
       RollAlone roll_alone) const;
 
  private:
+  int64_t most_parts() const {
+    return slices_.size > 1 ? 2 : 1;
+  }
   int64_t first_row(int64_t worker) const;
   Part part(int64_t slice, int64_t begin, int64_t end) const;
   Plan plan_of(const Part& part) const;

@@ -1,4 +1,4 @@
-// The one place where a CPU kernel is chosen.
+// Chooses the kernel for each plan of `roll_`, and how workers divide it.
 #include "cpu/roll.h"
 
 #include <algorithm>
@@ -66,10 +66,11 @@ void roll(
   int64_t scratch_bytes = 0;
   for (const Plan& plan : plans) {
     if (takes_one_pass(plan, algorithm)) {
-      const int64_t bytes = plan.bytes();
-      scratch_bytes = std::max(
-          scratch_bytes,
-          workers.enough_for(bytes).count * one_pass_scratch(bytes));
+      const int64_t count = workers.enough_for(plan.bytes()).count;
+      const int64_t each = count > 1
+          ? Ranges(plan, algorithm, count).scratch_bytes()
+          : one_pass_scratch(plan.bytes());
+      scratch_bytes = std::max(scratch_bytes, count * each);
     }
   }
   const ScratchMemory scratch(scratch_bytes);

@@ -18,6 +18,8 @@ constexpr int64_t kShortLineBytes = 16384;
 constexpr int64_t kPrefetchBytes = 2048;
 constexpr int64_t kBatchBytes = 2048;
 constexpr int64_t kMaxBatchLines = 128;
+// Fewer short lines with a shift of 0 are sooner rewritten than skipped.
+constexpr int64_t kMinStillLines = 4;
 
 bool is_blended(const LinesPlan& plan) {
   return plan.stride == plan.width && plan.size * plan.width <= kMaxBlendedRow;
@@ -26,7 +28,12 @@ bool is_blended(const LinesPlan& plan) {
 class LineRoller {
  public:
   LineRoller(char* data, const char* shifts, const LinesPlan& plan)
-      : data_(data), shifts_(shifts), plan_(plan), read_(plan) {}
+      : data_(data), shifts_(shifts), plan_(plan), read_(plan) {
+    for (const BatchDim& dim : plan.batch) {
+      sharers_ = dim.shifts_stride == 0 ? sharers_ * dim.size : 1;
+      varying_ = dim.shifts_stride == 0 ? varying_ : dim;
+    }
+  }
 
   void roll_lines(
       int64_t begin,
@@ -37,21 +44,18 @@ class LineRoller {
         plan_.batch.empty() ? BatchDim{1, 0, 0} : plan_.batch.back();
     const int64_t line_bytes = plan_.size * plan_.width;
     const int64_t ahead = (kPrefetchBytes / line_bytes + 1) * inner.stride;
-    while (begin < end) {
+    while ((begin = first_that_moves(begin, end)) < end) {
       const LineStart start = plan_.start_of(begin);
       char* line = data_ + start.offset;
       const char* stored_shift = shifts_ + start.shift_offset;
       const int64_t count =
           std::min(end - begin, inner.size - begin % inner.size);
-      begin += count;
       if (is_blended(plan_)) {
-        roll_blended(
-            line,
-            stored_shift,
-            {count, inner.stride, inner.shifts_stride},
-            scratch);
+        const BatchDim lines{count, inner.stride, inner.shifts_stride};
+        begin += roll_blended(line, stored_shift, lines, scratch);
         continue;
       }
+      begin += count;
       for (int64_t i = 0; i < count; ++i) {
         const int64_t shift = read_(stored_shift + i * inner.shifts_stride);
         if (shift == 0) {
@@ -69,8 +73,33 @@ class LineRoller {
   }
 
  private:
-  // Copies a batch of lines out, and blends each back into its place.
-  void roll_blended(
+  bool is_zero(const char* stored_shift) const {
+    return read_stored_shift(stored_shift, plan_.shift_type) == 0;
+  }
+
+  // Skips shifts of 0, each with all the lines that share it.
+  int64_t first_that_moves(int64_t line, int64_t end) const {
+    while (line < end) {
+      const char* stored = shifts_ + plan_.start_of(line).shift_offset;
+      if (!is_zero(stored)) {
+        break;
+      }
+      const int64_t first = line / sharers_;
+      const int64_t left = std::min(
+          varying_.size - first % varying_.size,
+          (end - 1) / sharers_ + 1 - first);
+      int64_t zeros = 1;
+      while (zeros < left && is_zero(stored + zeros * varying_.shifts_stride)) {
+        ++zeros;
+      }
+      line = (first + zeros) * sharers_;
+    }
+    return line;
+  }
+
+  // Copies a batch of lines out, and blends each back into its place. Stops at
+  // a run of lines that do not move, and returns how many it has done.
+  int64_t roll_blended(
       char* line,
       const char* stored_shift,
       BatchDim lines,
@@ -80,10 +109,18 @@ class LineRoller {
     char* copy = scratch + kMaxBlendedRow;
     std::array<uint16_t, kMaxBatchLines> shifts;
     for (int64_t done = 0; done < lines.size; done += batch) {
-      const int64_t count = std::min(batch, lines.size - done);
+      const auto stored = [&](int64_t i) {
+        return stored_shift + (done + i) * lines.shifts_stride;
+      };
+      const int64_t left = lines.size - done;
+      int64_t still = 0; // after the first line
+      while (still < std::min(kMinStillLines, left - 1) &&
+             is_zero(stored(still + 1))) {
+        ++still;
+      }
+      const int64_t count = still == kMinStillLines ? 1 : std::min(batch, left);
       for (int64_t i = 0; i < count; ++i) {
-        const char* stored = stored_shift + (done + i) * lines.shifts_stride;
-        shifts[i] = static_cast<uint16_t>(read_(stored) * plan_.width);
+        shifts[i] = static_cast<uint16_t>(read_(stored(i)) * plan_.width);
       }
       char* first = line + done * lines.stride;
       if (lines.stride == bytes) {
@@ -95,7 +132,11 @@ class LineRoller {
           {first, copy, count, lines.stride, bytes, 2 * batch * lines.stride},
           bytes,
           shifts.data());
+      if (still == kMinStillLines) {
+        return done + count + still;
+      }
     }
+    return lines.size;
   }
 
   void roll_short(char* line, int64_t shift, int64_t ahead, char* scratch)
@@ -120,6 +161,8 @@ class LineRoller {
   const char* shifts_;
   const LinesPlan& plan_;
   ShiftReader read_;
+  BatchDim varying_{1, 0, 0}; // the innermost along which shifts differ
+  int64_t sharers_ = 1; // the lines in one step of that
 };
 
 } // namespace

@@ -9,10 +9,6 @@ namespace torch_roll_inplace::cpu {
 bool is_batch_of_rows(const Plan& plan);
 
 // `scratch` is as for `roll_in_one_pass`.
-void roll_rows(
-    char* data,
-    const Plan& plan,
-
-    char* scratch);
+void roll_rows(char* data, const Plan& plan, char* scratch);
 
 } // namespace torch_roll_inplace::cpu

@@ -8,6 +8,8 @@
 
 namespace torch_roll_inplace::cpu {
 
+constexpr int64_t kMaxScratchBytes = int64_t{255} * 1024; // for each worker
+
 // Heap memory that starts on a cache line. It is left uninitialised, so the
 // pages that a roll does not use are never touched.
 //

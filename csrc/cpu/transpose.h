@@ -12,6 +12,7 @@ template <int64_t kWidth>
 class Square {
  public:
   static constexpr int64_t kBytes = 16;
+  static constexpr int64_t kElement = kWidth;
   static constexpr int64_t kSide = kBytes / kWidth;
 
   // Reads row i at `from(i)`, and writes column i at `to(i)`.
@@ -43,6 +44,18 @@ class Square {
 
  private:
   using Row = Vector<kBytes>;
+};
+
+// For columns that have gaps between them, or are too few for a register.
+template <int64_t kWidth>
+struct OneElement {
+  static constexpr int64_t kElement = kWidth;
+  static constexpr int64_t kSide = 1;
+
+  template <typename From, typename To>
+  ROLL_INLINE static void transpose(const From& from, const To& to) {
+    std::memcpy(to(0), from(0), kWidth);
+  }
 };
 
 } // namespace torch_roll_inplace::cpu

@@ -205,8 +205,9 @@ def test_chunks_when_captured(route):
         model(x)
     assert max(sizes) == x.nbytes
     if route == "trace":
-        for other in (x[:1], x.transpose(1, 2)):
-            with pytest.raises(RuntimeError, match="unflatten"):
+        torch.testing.assert_close(model(x[:1]), stock(x[:1].tanh()))
+        for other in (x[:, 1:], x.transpose(1, 2)):
+            with pytest.raises(RuntimeError, match="is invalid for input of size"):
                 model(other)
 
 
@@ -226,11 +227,11 @@ def test_saved_export_keeps_the_saving(mode, tmp_path):
     torch.testing.assert_close(*(torch.autograd.grad(m(x).sum(), x) for m in (program, stock)))
 
 
-def test_export_with_a_dynamic_shape_has_the_stock_code():
+def test_export_with_a_dynamic_image_size_has_the_stock_code():
     stock, x = BLOCKS["torchvision"][0]().eval(), torch.randn(3, 8, 12, 8)
     model = swin.convert_(copy.deepcopy(stock), chunk_size=40, chunk_when_captured=True)
     with pytest.warns(UserWarning, match="dynamic shape"):
-        program = torch.export.export(model, (x[:2],), dynamic_shapes=[{0: torch.export.Dim.AUTO}])
+        program = torch.export.export(model, (x,), dynamic_shapes=[{2: torch.export.Dim.AUTO}])
     torch.testing.assert_close(program.module()(x), stock(x))
 
 

@@ -1,6 +1,7 @@
 """A file that was made at batch 2 is right at other batches, in under half of the stock memory."""
 
 import copy
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -94,7 +95,8 @@ def growth_of_onnxruntime(path, shape):
         session.run(None, {{session.get_inputs()[0].name: x}})
         print(size("VmHWM") - before)
         """
-    return int(subprocess.check_output([sys.executable, "-c", script]))
+    env = os.environ | {"GLIBC_TUNABLES": ""}  # huge pages would round each tensor up
+    return int(subprocess.check_output([sys.executable, "-c", script], env=env))
 
 
 def memory_of_both_files(route, stock, folder, side=112, batches=(1, 2, 5, 32, 13)):

@@ -122,8 +122,13 @@ def test_backward(roll):
         assert_launched(1, stream, y)
         before = allocations(1)
         (result,) = torch.autograd.grad(y, leaf, grad)
-        assert allocations(1) == before + 1
-    assert_launched(1, stream, result)
+        made = allocations(1) - before
+    if roll is ENTRY_POINTS["vmap"]:  # whose `copy_` adds a gradient of zeros
+        assert made <= 3
+        assert {launch[:3] for launch in take_launches()} == {(1, 1, stream.cuda_stream)}
+    else:
+        assert made == 1
+        assert_launched(1, stream, result)
 
 
 @pytest.mark.parametrize("dims", [(), (1,), (0, 1)], ids=str)
@@ -313,8 +318,8 @@ def test_alone_fallback_keeps_the_meaning_of_errors(name, mode, monkeypatch):
     fail_on_call(monkeypatch, 1, "new_empty", torch.OutOfMemoryError("out of memory"))
     with pytest.raises(RuntimeError if is_native else torch.OutOfMemoryError, match="out of mem"):
         roll()
-    announces_first = name == "vmap" or (is_native and "operator" in name)
-    assert x._version == announces_first
+    # Under vmap, the roll and then its inverse are recorded. A native operator records first too.
+    assert x._version == (2 if name == "vmap" else is_native and "operator" in name)
 
     fail_on_call(monkeypatch, 2, "copy_", torch.OutOfMemoryError("out of memory"))
     with pytest.raises(RuntimeError, match="partly rolled") as error:

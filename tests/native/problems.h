@@ -230,9 +230,11 @@ struct LinesProblem {
     const __int128_t range = __int128_t{1} << (8 * type.width);
     std::vector<__int128_t> values;
     shifts.resize(count * type.width);
+    const int64_t rarity = random.pick({1, 1, 1, 3, 30}); // of shifts not 0
     for (int64_t i = 0; i < count; ++i) {
-      const uint64_t bits =
+      uint64_t bits =
           random.one_in(2) ? random.engine() : random.between(-3, 3);
+      bits = rarity == 1 || random.one_in(rarity) ? bits : 0;
       std::memcpy(&shifts[i * type.width], &bits, type.width);
       const __int128_t value = bits % range;
       const bool negative = type.is_signed && value >= range / 2;

@@ -1,17 +1,20 @@
 // The plan and the CPU kernels, with no torch. Usage: test_cpu PROBLEMS
 // With 0 problems, it counts the bytes that change threads instead.
+#include <atomic>
 #include <set>
 #include <thread>
+#include <utility>
 
+#include "binding/call_threads.h"
 #include "core/cycles.h"
 #include "core/overlap.h"
-#include "cpu/columns.h"
 #include "cpu/cutter.h"
 #include "cpu/loops.h"
 #include "cpu/one_pass.h"
 #include "cpu/ranges.h"
 #include "cpu/reversal.h"
 #include "cpu/roll.h"
+#include "cpu/scratch_memory.h"
 #include "problems.h"
 
 namespace torch_roll_inplace::testing {
@@ -75,8 +78,8 @@ void test_scratch_is_bounded() {
       cpu::one_pass_scratch(int64_t{1} << 50) + 64 <= int64_t{256} * 1024,
       "scratch is at most 256 KiB a worker");
   expect(
-      cpu::kMaxColumnsScratch + 64 <= int64_t{256} * 1024,
-      "so is that for columns");
+      cpu::kMaxScratchBytes + 64 <= int64_t{256} * 1024,
+      "so is that for columns and edges");
 }
 
 View random_tangled_view(Random& random) {
@@ -197,6 +200,13 @@ void test_kernels(Random& random, const View& view) {
   }
   expect(reversed.bytes == expected, "reversal of " + problem);
   expect(cycled.bytes == expected, "one pass over " + problem);
+
+  Memory copy = before;
+  for (const Plan& plan : plan_roll(view)) {
+    const char* source = before.bytes.data() + before.origin;
+    cpu::rolled_copy(copy.data(), source, plan, workers);
+  }
+  expect(copy.bytes == expected, "rolled copy of " + problem);
 }
 
 void test_interleaved_strides(Random& random) {
@@ -229,10 +239,59 @@ void test_flat_roll(Random& random) {
 // Columns too tall for the scratch, which random views seldom have.
 View tall_columns(Random& random) {
   const int64_t width = random.pick({1, 2, 4, 8, 16});
-  const int64_t columns = random.between(4, 70 / width + 4);
-  const int64_t rows = random.pick({4000, 8000, 12000}) +
-      random.pick({0, 48, random.between(0, 99)});
-  return {width, {{rows, columns * width, 0}, {columns, width, 0}}};
+  const int64_t columns =
+      random.between(4, random.pick({70, 70, 600}) / width + 4);
+  const int64_t rows = (random.pick({4000, 4096, 8000}) +
+                        random.pick({0, 48, random.between(0, 999)})) *
+      std::max<int64_t>(64 / (columns * width), 1);
+  const int64_t step = width * (width < 8 && random.one_in(5) ? 2 : 1);
+  return {
+      width,
+      {{rows, columns * step + random.pick({0, 0, 16}), 0},
+       {columns, step, 0}}};
+}
+
+// Each column has its own shift, and many lie at the ends of tiles and tail.
+void test_tall_columns(Random& random) {
+  const View view = tall_columns(random);
+  const Dim rows = view.dims[0];
+  Memory memory(random, view, 0);
+  std::vector<char> expected = memory.bytes;
+  std::vector<int64_t> shifts;
+  for (int64_t c = 0; c < view.dims[1].size; ++c) {
+    shifts.push_back(
+        random.one_in(2) ? random.between(-600, 600)
+                         : random.between(0, rows.size));
+    for (int64_t row = 0; row < rows.size; ++row) {
+      const int64_t to = floor_mod(row + shifts[c], rows.size);
+      const int64_t at = c * view.dims[1].stride;
+      std::memcpy(
+          &expected[at + to * rows.stride],
+          &memory.bytes[at + row * rows.stride],
+          view.width);
+    }
+  }
+  cpu::roll_each(
+      memory.data(),
+      reinterpret_cast<const char*>(shifts.data()),
+      plan_lines(view, 0, {0, 8}, {8, true}, false),
+      random_workers(random));
+  expect(memory.bytes == expected, "tall columns of " + describe(view));
+}
+
+void test_threads_start_once_in_a_call() {
+  static thread_local bool is_new = true;
+  std::atomic<int> started = 0;
+  std::array<int, 5> runs{};
+  CallThreads threads(std::ssize(runs));
+  for (int round = 0; round < 50; ++round) {
+    threads.workers().run([&](cpu::Share worker) {
+      started += std::exchange(is_new, false) ? 1 : 0;
+      expect(runs[worker.part]++ == round, "each part runs once in a round");
+      std::this_thread::yield();
+    });
+  }
+  expect(started <= 5 && std::ranges::count(runs, 50) == 5, "threads last");
 }
 
 void test_batch_of_rows(Random& random) {
@@ -293,8 +352,7 @@ void test_ranges(Random& random) {
     const cpu::Ranges ranges(plan, Algorithm::kAuto, workers.count);
     if (ranges.fit()) {
       problems_with_edges += ranges.edge_bytes() > 0 ? 1 : 0;
-      std::vector<char> scratch(
-          workers.count * cpu::one_pass_scratch(plan.bytes()));
+      std::vector<char> scratch(workers.count * ranges.scratch_bytes());
       ranges.roll(memory.data(), workers, scratch.data(), roll_on_one_worker);
       expect(memory.bytes == expected, "ranges of " + describe(view));
     }
@@ -304,7 +362,7 @@ void test_ranges(Random& random) {
 // All parts are whole numbers of edges, or all but one, or none.
 void test_edges_of_several_strips() {
   Random random(0);
-  constexpr int64_t kEdge = 370001;
+  constexpr int64_t kEdge = 530001;
   for (int i = 0; i < 12; ++i) {
     const int64_t size = 12 * kEdge + std::array{0, 1, 80000}[i % 3];
     const View view = dense_view(
@@ -314,7 +372,7 @@ void test_edges_of_several_strips() {
     const std::vector<Plan> plans = plan_roll(view);
     expect(
         cpu::Ranges(plans[0], Algorithm::kAuto, 3).edge_bytes() >
-            2 * cpu::one_pass_scratch(plans[0].bytes()),
+            2 * cpu::kMaxScratchBytes,
         "the edges take several strips");
     cpu::roll(memory.data(), plans, Algorithm::kAuto, {3, on_threads});
     expect(memory.bytes == expected, "long edges of " + describe(view));
@@ -403,9 +461,7 @@ void count_leaving_bytes() {
 }
 
 void test_roll_each(Random& random) {
-  const View view = random.one_in(12)
-      ? tall_columns(random)
-      : random_view(random, random_bytes(random), false);
+  const View view = random_view(random, random_bytes(random), false);
   Memory memory(random, view, 0);
   const LinesProblem problem(random, view, memory);
   cpu::roll_each(
@@ -425,6 +481,7 @@ int main(int argc, char** argv) {
   test_paper_example();
   test_plan_is_canonical();
   test_scratch_is_bounded();
+  test_threads_start_once_in_a_call();
   test_edges_of_several_strips();
   const int64_t problems = std::strtoll(argv[1], nullptr, 10);
   for (int64_t seed = 0; seed < problems; ++seed) {
@@ -440,6 +497,9 @@ int main(int argc, char** argv) {
       test_ranges(random);
       test_batch_of_rows(random);
       test_roll_each(random);
+    }
+    if (seed % 16 == 0) {
+      test_tall_columns(random);
     }
   }
   if (problems == 0) {

@@ -1,11 +1,23 @@
 """Runs the Python examples of the manual. Those of one page share their variables."""
 
+import doctest
+import pydoc
 import re
 
 import pytest
-from helpers import ON_LOOPBACK, ROOT, need_torchscript, run_python
+import torch
+from helpers import ON_LOOPBACK, ROOT, need_library, need_torchscript, run_python, slow
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+import torch_roll_inplace as tri
+
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    ROOT / "csrc/cpu/README.md",
+]
+PUBLIC = {name: getattr(m, name) for m in (tri, tri.swin) for name in m.__all__}
+FUNCTIONS = [name for name, value in PUBLIC.items() if callable(value) and name.islower()]
 
 
 def blocks(page):
@@ -29,7 +41,7 @@ def test_torchscript_examples_run(tmp_path):
 def run_examples(examples, page, tmp_path):
     code = "\n".join(examples)
     assert "assert" in code
-    for module in ("torchvision", "onnxruntime"):
+    for module in ("timm", "onnxruntime", "xarray"):
         if module in code:
             pytest.importorskip(module)
     (tmp_path / "example.py").write_text(code, "utf-8")
@@ -58,3 +70,30 @@ def test_links_resolve(page):
         target = page.parent / path if path else page
         assert target.exists()
         assert not anchor or anchor in anchors(target)
+
+
+@pytest.mark.parametrize("name", [*(n for n in FUNCTIONS if n != "convert_"), *slow("convert_")])
+def test_docstring_ends_in_an_example_that_runs(name):
+    if name == "convert_":
+        need_library("torchvision")
+    text, parser = PUBLIC[name].__doc__, doctest.DocTestParser()
+    *_, last, rest = parser.parse(text)
+    assert isinstance(last, doctest.Example)
+    assert not rest.strip()
+    example = parser.get_doctest(text, {"torch": torch, **PUBLIC}, name, None, 0)
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_help_shows_a_short_signature():
+    heading = pydoc.plaintext.docroutine(tri.roll_).partition("Roll `input`")[0]
+    words = "roll_(input, shifts=None, dims=None, *, algorithm='auto', shift=None, axis=None)"
+    assert "".join(heading.split()) == words.replace(" ", "")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["swin_block", "kv_cache", "centred_fft"])
+def test_example_program(name):
+    if name == "kv_cache":
+        need_library("transformers")
+    output = run_python(ROOT / f"examples/{name}.py").stdout
+    assert re.search(r"stock .* MiB .* ms\n(.*\n)*?  in place .* MiB .* ms", output)

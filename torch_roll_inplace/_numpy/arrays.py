@@ -13,6 +13,12 @@ from . import masks
 # NumPy users expect no threads, and on a busy machine one waits milliseconds for a core.
 _BYTES_PER_THREAD = 16 << 20
 _AxisError = getattr(np, "exceptions", np).AxisError  # an IndexError and a ValueError
+# By library, for arrays that need not be in memory.
+_INSTEAD = {
+    "xarray": ". Roll `data.load().values`, and its coordinates too, or use `data.roll(...)`.",
+    "dask": ". Roll the result of `array.compute()`, or use `dask.array.roll`.",
+    "h5py": ". Read it, roll that and write it back: `dataset[...] = roll_(dataset[...], ...)`.",
+}
 
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
@@ -145,7 +151,10 @@ def _covered_ranges(dtype: np.dtype) -> list[tuple[int, int]]:
 
 def _check(array: object) -> None:
     if not isinstance(array, np.ndarray):
-        raise TypeError(f"input must be a Tensor or a NumPy array, not {type(array).__name__}")
+        advice = _INSTEAD.get(type(array).__module__.partition(".")[0], "")
+        raise TypeError(
+            f"input must be a Tensor or a NumPy array, not {type(array).__name__}{advice}"
+        )
     if not array.flags.writeable:
         raise ValueError("cannot roll a read-only array in place")
     if array.dtype.hasobject:

@@ -95,6 +95,7 @@ class _Rolled(RolledCopy):
 
 def rolled(input: Tensor, roll: Roll) -> Tensor:
     # The legacy vmap of `is_grads_batched` comes before any kernel of ours.
-    if not torch.compiler.is_dynamo_compiling() and front.is_legacy_batched(input):
+    is_batched = not torch.compiler.is_dynamo_compiling() and front.is_legacy_batched(input)
+    if is_batched or not front.CAN_GO_BELOW:
         return roll.rolled_by_builtins(input)
     return roll.rolled(input)

@@ -107,14 +107,9 @@ def by_choice(input: Tensor, roll: Roll) -> None:
 
 def rolled(grad: Tensor, roll: Roll) -> Tensor:
     """Return a rolled copy. A gradient may be expanded, or be shared with another branch."""
-    is_auto = isinstance(roll, UniformRoll) and not roll.reversal
-    if (
-        is_auto
-        and grad.numel() > _MOST_CLONED
-        and not grad.requires_grad
-        and choose(grad) is _moved
-    ):
-        return roll.rolled_in_one_pass(grad)  # type: ignore[union-attr]
+    is_large = grad.numel() > _MOST_CLONED and front.CAN_GO_BELOW and not grad.requires_grad
+    if is_large and isinstance(roll, UniformRoll) and not roll.reversal and choose(grad) is _moved:
+        return roll.rolled_in_one_pass(grad)
     by_choice(copy := grad.clone(), roll)
     return copy
 

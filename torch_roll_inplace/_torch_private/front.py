@@ -63,7 +63,8 @@ FAST_PATH_SYMBOLS = (
 )
 
 # Autograd.
-below_autograd = need("torch._C:_AutoDispatchBelowAutograd", "when compiled or under a mode")
+_BELOW = "torch._C:_AutoDispatchBelowAutograd"
+below_autograd, CAN_GO_BELOW = need(_BELOW, "when compiled or under a mode"), bool(find(_BELOW))
 read_version: Callable[[Tensor], int] = attrgetter("_version")
 BASE, INFERENCE_BASE = "_base", "_inference_mode_base"
 creation_of_view = find("torch._C:_autograd._get_creation_meta")

@@ -31,7 +31,7 @@ function_modes = find("torch._C:_len_torch_function_stack") or (lambda: 0)
 pop_function_mode = need("torch._C:_pop_torch_function_stack", _SWIN)
 push_function_mode = need("torch._C:_push_on_torch_function_stack", _SWIN)
 
-_kernels = find("torch.nn.attention:_cur_sdpa_kernel_backends") or (lambda in_order: [])
+_kernels: Any = find("torch.nn.attention:_cur_sdpa_kernel_backends") or (lambda in_order: [])
 attention_kernels: Callable[[], list[Any]] = partial(_kernels, True)
 is_profiling = find("torch._C:_autograd._profiler_enabled") or (lambda: False)
 arguments_of = attrgetter("_schema.arguments")

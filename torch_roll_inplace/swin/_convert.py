@@ -43,6 +43,12 @@ def convert_(
             With False all of them get the stock code.
         recompute: in training, keep only each block's input and compute the rest again in
             backward. That is the default. With False, training runs the stock code.
+
+    Example:
+        >>> import torchvision
+        >>> model = swin.convert_(torchvision.models.swin_t())
+        >>> model(torch.randn(1, 3, 224, 224)).shape
+        torch.Size([1, 1000])
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")

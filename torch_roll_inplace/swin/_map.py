@@ -54,6 +54,13 @@ def map_windows_(
             one window. The default depends on the device and on the size of `input`.
         shift_short_dims: also shift a dim that fits in one window, as detection models do.
             Classification models leave it unshifted.
+
+    Example:
+        >>> def attend(windows, mask):
+        ...     return torch.nn.functional.scaled_dot_product_attention(*[windows] * 3, mask)
+        >>> x = torch.randn(2, 56, 56, 32)
+        >>> swin.map_windows_(x, 7, 3, attend) is x
+        True
     """
     if input.dim() < 3:
         raise ValueError(f"input must be (batch, *spatial, channels), not {tuple(input.shape)}")

@@ -45,6 +45,11 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
     With grad mode on, a backward pass from the outputs follows. It leaves each `.grad` as it was.
     The result prints as a table. The peak counts the tensors that the call allocates, on the device
     where that is most. It is measured with the profiler, so no other may be running.
+
+    Example:
+        >>> with torch.no_grad():
+        ...     swin.report(torch.nn.Linear(8, 1024), torch.ones(1024, 8)).peak_mib
+        4.0
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
