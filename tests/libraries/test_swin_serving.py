@@ -119,7 +119,8 @@ def memory_of_both_files(route, stock, folder, side=112, batches=(1, 2, 5, 32, 1
 @pytest.mark.parametrize("route", [trace, export, onnx, aot_inductor])
 def test_one_file_serves_any_batch(route, name, tmp_path):
     model = MODELS[name]()
-    for blocks in list(model.modules()):  # only the shifted block stays, since compiling takes long
+    # Only the shifted block stays, to save time. onnxruntime needs two for them to set its peak.
+    for blocks in [] if route is onnx else list(model.modules()):
         if isinstance(blocks, (nn.Sequential, nn.ModuleList)) and attention_path(blocks[0]):
             del blocks[0]
     ours, stock = memory_of_both_files(route, model, tmp_path)

@@ -69,7 +69,7 @@ def test_decode_step_never_copies_its_cache(name, mode):
         return key + 1
 
     take_events()
-    # Inductor times its kernels on clones of their arguments, whether or not there is a roll.
+    # To tune the kernel of the write, Inductor would clone the cache, with or without a roll.
     with torch._inductor.config.patch({"triton.autotune_pointwise": False}):
         growth = max(peak_growth(lambda: step(cache, key, shifts)) for _ in range(4))
     rolls, copies, replays = by_kind(take_events(*stand_in.KINDS))

@@ -99,8 +99,8 @@ class Recipe:
     # What the attention's mask holds for two tokens that may not attend, or None without a mask.
     # For a boolean mask that the block is given or stores, True means that it passes the inverse.
     masked_score: float | bool | None
+    shares_mask: bool  # the block gives its attention one sample's masks for all samples
     has_dropout: bool = False
-    shares_mask: bool = False  # the attention can take one sample's masks for all samples
 
 
 def drops_whole_samples(module: object) -> bool:

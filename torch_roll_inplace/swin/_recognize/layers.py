@@ -38,8 +38,9 @@ def check(
     dtypes: Sequence[torch.dtype],
     device: torch.device,
 ) -> tuple[bool, bool]:
-    """Raise unless the layers can run in chunks. Return `has_dropout` and `shares_mask`.
+    """Raise unless the layers can run in chunks.
 
+    Return whether any has dropout on, and whether the attention can share masks among samples.
     `dtypes` are those of the weights. Each layer is checked in the first way in which it runs.
     """
     observer, layers, sharing = _Observer(), recipe.layers, list[bool]()

@@ -43,6 +43,7 @@ class Probe:
         self.calls: list[str] = []
         self.attention_arguments: Arguments | None = None
         self.masked_scores: tuple[float | bool | None, ...] = (-100.0,)  # the candidates
+        self.shares_mask = False
         self.outputs: int | None = None
         self._conditions: set[object] = set()
 
@@ -157,6 +158,7 @@ class Probe:
             if mask.dim() != 3 or not (mask.is_floating_point() or mask.dtype == torch.bool):
                 raise CannotChunkError(_MASK)
             self.masked_scores = (mask.min().item(),) if mask.is_floating_point() else (False, True)
+            self.shares_mask = len(mask) < len(windows)
         result = self.parts[self.attention](windows.double(), mask).to(windows.dtype)
         count = self._attention_outputs
         return result if count is None else (result, None)[:count]

@@ -68,13 +68,13 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     tokens = math.prod(axis.window for axis in axes_of(recipe, call.sizes, windows, shifts))
     parts = recipe.layers.found_in(guards.modules)
     form = (len(windows), tokens, call.channels, dtypes, device)
-    has_dropout, shares_mask = known.recall(
+    has_dropout, can_share = known.recall(
         (recipe.layers, type(recipe.masked_score), guards.key[1:], form),
         lambda: isolated(lambda: layers.check(recipe, parts, *form), device),
     )
     if recipe.layers.attention_arguments is None:
         has_dropout |= torchvision_attention.has_dropout(parts[recipe.layers.attention])
-    return replace(recipe, has_dropout=has_dropout, shares_mask=shares_mask)
+    return replace(recipe, has_dropout=has_dropout, shares_mask=recipe.shares_mask and can_share)
 
 
 def _cannot_run(weight: Tensor) -> bool:

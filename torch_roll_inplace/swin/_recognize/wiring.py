@@ -75,7 +75,7 @@ def _candidates(probe: Probe) -> Iterator[tuple[Recipe, Callable[[Tensor], Tenso
     ):
         chains = (calls[:at], probe.attention, calls[at + 1 : split], calls[split:])
         layers = Layers(*chains, probe.attention_arguments, probe.outputs)
-        recipe = Recipe(layers, short_dim, pads_first, mask_source, score)
+        recipe = Recipe(layers, short_dim, pads_first, mask_source, score, probe.shares_mask)
         axes = axes_of(recipe, probe.call.sizes, probe.windows, probe.shifts)
         mask, key = probe.masks[mask_source], (tuple(axes), mask_source, split, score)
         if key not in tried and (mask is None or fits(mask, axes, BATCH)):
