@@ -63,6 +63,14 @@ def test_training_counts_backward_and_leaves_gradients(reentrant):
     assert report.peak_mib * 2**20 == pytest.approx(peak_bytes(step), rel=0.01)
 
 
+def test_backward_stops_at_arguments_within_containers():
+    model, leaf = nn.Linear(3, 3), torch.zeros(3, requires_grad=True)
+    model.forward = lambda batch: nn.Linear.forward(model, batch["images"][0])
+    swin.report(model, batch={"images": [x := leaf.exp()]})
+    x.sum().backward()
+    assert leaf.grad.tolist() == [1, 1, 1]
+
+
 @torch.no_grad()
 def test_every_block_has_its_reason():
     model = nn.Sequential(

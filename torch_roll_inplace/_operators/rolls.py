@@ -93,10 +93,12 @@ class UniformRoll:
         return builtin.rolled(input, self.shifts, self.dims)
 
     def rolled_in_one_pass(self, input: Tensor) -> Tensor:
-        """Without autograd. Ours takes two on a GPU, or with gaps, and torch's one for each dim."""
-        torch_copies_first = not (input.is_contiguous() or (input.is_cpu and self.dims))
-        is_for_torch = len(self.shifts) == 1 and input.itemsize > 1 and not torch_copies_first
-        if is_for_torch and not (input.is_cpu and input.is_contiguous()):
+        """Without autograd. Ours takes one pass only on the CPU, without gaps."""
+        if input.is_cpu:  # where torch.roll would first copy a tensor that it flattens
+            suits_torch = not input.is_contiguous() and bool(self.dims)
+        else:  # where it would first copy a strided one, and may lack float8
+            suits_torch = input.is_contiguous() and input.itemsize > 1
+        if suits_torch and len(self.shifts) == 1:
             return self.rolled_by_builtins(input)
         with below_autograd():
             return self.rolled(input)

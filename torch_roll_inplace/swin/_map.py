@@ -81,9 +81,8 @@ def map_windows_(
     def on_chunk(module: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
         before = chunk.partition(tokens)
         mask = for_each_window(chunk.mask(tokens.device), before)
-        after = (function if module is None or module is owner else _bound_to(module, function))(
-            before, mask
-        )
+        is_own = module is None or module is owner
+        after = (function if is_own else _bound_to(module, function))(before, mask)
         with contextlib.nullcontext() if is_compiled else _context.tracing_paused():
             if after.shape != before.shape:
                 raise ValueError(

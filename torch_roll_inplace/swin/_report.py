@@ -76,7 +76,7 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
             _backward(sum(losses[1:], losses[0]), model)
 
     # Backward stops at the arguments.
-    args, kwargs = tuple(map(_cut_off, args)), {key: _cut_off(v) for key, v in kwargs.items()}
+    args, kwargs = _cut_off((args, kwargs))
     # A hook within a block would cost it its saving.
     layers = {id(m) for block in blocks.values() for m in block.modules() if m is not block}
     with contextlib.ExitStack() as stack:
@@ -105,7 +105,13 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
 
 
 def _cut_off(value: Any) -> Any:
-    return value.detach().requires_grad_() if getattr(value, "grad_fn", None) else value
+    if not any(tensor.grad_fn for tensor in _tensors_in(value)):
+        return value
+    if type(value) is dict:
+        return {key: _cut_off(item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(map(_cut_off, value))
+    return value.detach().requires_grad_() if isinstance(value, Tensor) else value
 
 
 def _tensors_in(output: Any) -> list[Tensor]:
