@@ -24,6 +24,7 @@ def test_on_a_fresh_copy_with_only_torch_and_pytest(tmp_path):
     sanitizer.chmod(0o755)
     path = f"{stubs}{os.pathsep}{os.environ['PATH']}"
     env = {"PYTHONPATH": str(stubs), "PATH": path, "CUDA_VISIBLE_DEVICES": ""}
+    env["REQUIRE_TEST_TOOLS"] = ""  # as on a user's machine
     result = run_python("tools/check_gpu.py", "--minutes", 30, cwd=clone, env=env, check=False)
 
     report = (clone / "gpu-report.md").read_text()
