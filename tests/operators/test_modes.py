@@ -236,10 +236,10 @@ def test_interrupt_leaves_bytes_version_and_history_in_step(name, requires_grad)
     expected, interrupted = roll(leaf.detach().clone()), 0
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
-        for _ in range(20):
+        for attempt in range(1, 21):  # each is sooner, until one comes within the roll
             x = leaf.clone()
             with contextlib.suppress(KeyboardInterrupt):
-                signal.setitimer(signal.ITIMER_REAL, 0.001)  # a roll of 32 MiB takes longer
+                signal.setitimer(signal.ITIMER_REAL, 0.001 / attempt)
                 roll(x)
                 signal.setitimer(signal.ITIMER_REAL, 0)
                 continue
