@@ -293,3 +293,11 @@ def test_each_shift_of_any_size(shifts):
     array = np.arange(14).reshape(2, 7)
     expected = [np.roll(row, shift % 7) for row, shift in zip(array, shifts, strict=True)]
     assert np.array_equal(tri.roll_each_(array, shifts, 1), expected)
+
+
+@pytest.mark.parametrize("dtype", [bool, float, "m8[ns]", "M8[ns]"])
+def test_shifts_that_only_look_like_ints(dtype):
+    array = np.arange(6).reshape(2, 3)
+    with pytest.raises(TypeError, match="made of ints"):
+        tri.roll_each_(array, np.ones(2, int).astype(dtype), 1)
+    assert array.tolist() == [[0, 1, 2], [3, 4, 5]]

@@ -124,7 +124,7 @@ def test_backward(roll):
         (result,) = torch.autograd.grad(y, leaf, grad)
         made = allocations(1) - before
     if roll is ENTRY_POINTS["vmap"]:  # whose `copy_` adds a gradient of zeros
-        assert made <= 3
+        assert made == 2
         assert {launch[:3] for launch in take_launches()} == {(1, 1, stream.cuda_stream)}
     else:
         assert made == 1
@@ -133,12 +133,17 @@ def test_backward(roll):
 
 @pytest.mark.parametrize("dims", [(), (1,), (0, 1)], ids=str)
 def test_large_backward_is_torchs_one_pass_along_one_dim(dims):
-    leaf, grad = operands(0)[0].requires_grad_(), operands(0)[0]
-    y = leaf.clone().roll_((1, 2)[: len(dims) or 1], dims)
-    take_launches()
-    before = allocations(0)
-    torch.autograd.grad(y, leaf, grad)
-    assert (allocations(0), bool(take_launches())) == (before + 1, len(dims) > 1)
+    leaf, grad = operands(1)[0].requires_grad_(), operands(1)[0]
+    with on_a_stream_of(1) as stream:
+        y = leaf.clone().roll_((1, 2)[: len(dims) or 1], dims)
+        take_launches()
+        before = allocations(1)
+        (result,) = torch.autograd.grad(y, leaf, grad)
+        assert allocations(1) == before + 1
+    if len(dims) > 1:
+        assert_launched(1, stream, result)
+    else:
+        assert take_launches() == []
 
 
 def test_compiled():

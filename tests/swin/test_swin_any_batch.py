@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import Calls, need_torchscript, need_tracing_onnx_exporter, peak_bytes, slow
-from own_blocks import FixedBlock
+from own_blocks import FixedBlock, from_windows, to_windows
 from torch import nn
 from window_sequences import window_by_window
 
@@ -101,3 +101,25 @@ def test_converted_block_of_ones_own(route, chunk_size):
     for batch in (1, 2, 32, 13):
         torch.testing.assert_close(file(x := torch.randn(batch, 192, 8)), stock(x))
     assert peak_bytes(lambda: file(x)) < peak_bytes(lambda: stock(x)) / 2
+
+
+@pytest.mark.slow
+def test_batch_that_depends_on_the_data_gets_the_stock_code():
+    class Selects(nn.Sequential):
+        def forward(self, x):
+            chosen = x[x[:, 0, 0] > 0]
+            torch._check(chosen.size(0) > 1)
+            return self[0](chosen)
+
+    class Block(FixedBlock):
+        def run(self, x, h, w, mask):  # without len(), which would fix the batch
+            y = to_windows(self.norm1(x).unflatten(1, (h, w)), 4)
+            x = x + from_windows(self.attn(y), 4, h, w).flatten(1, 2)
+            return x + self.mlp(self.norm2(x))
+
+    stock, x = Selects(Block(shift_size=0)).eval(), torch.randn(4, 192, 8)
+    x[:, 0, 0] = torch.tensor([1, -1, 1, 1])
+    model = swin.convert_(copy.deepcopy(stock), chunk_when_captured=True)
+    with pytest.warns(UserWarning, match="depends on the data"):
+        program = torch.export.export(model, (x,))
+    torch.testing.assert_close(program.module()(x), stock(x))

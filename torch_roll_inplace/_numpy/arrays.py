@@ -64,10 +64,9 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
         raise ValueError("shifts has masked entries")
     values = np.asarray(shifts)
     if values.dtype.kind not in "iu" and values.size > 0:
-        exact = np.array(shifts, object)  # they may be Python's, beyond any one dtype
-        if values.dtype.kind == "b" or not all(
-            isinstance(v, (int, np.integer)) for v in exact.flat
-        ):
+        # Python's ints that no one dtype holds come out as objects or floats.
+        exact = np.array(shifts, object) if values.dtype.kind in "Of" else None
+        if exact is None or not all(isinstance(v, (int, np.integer)) for v in exact.flat):
             raise TypeError(f"shifts must be made of ints, not {values.dtype}")
         values = np.reshape(_parse_ints(exact.ravel(), "shifts", array.shape[dim]), exact.shape)
     # A copy that is aligned, and that the roll cannot change.

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..._torch_private.swin import example_of
 from .._base.guards import is_constant
 from .._base.reasons import CannotChunkError
 from .._base.recipe import Arguments, Slot
@@ -81,8 +82,11 @@ def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tu
     """Return what a call may mean."""
     x = values.get(Slot.TOKENS)
     mask_shape = tuple(getattr(mask := values.get(Slot.MASK), "shape", ()))
-    if any(isinstance(size, torch.SymInt) for size in (*getattr(x, "shape", ())[1:], *mask_shape)):
+    batch, *others = tuple(getattr(x, "shape", ())) or (0,)
+    if any(isinstance(size, torch.SymInt) for size in (*others, *mask_shape)):
         raise CannotChunkError("is exported with a dynamic shape. Let only its batch be dynamic")
+    if isinstance(batch, torch.SymInt) and example_of(batch) is None:
+        raise CannotChunkError("is exported with a batch whose size depends on the data")
     if not isinstance(x, Tensor) or not x.is_floating_point() or x.dim() < 3 or x.numel() == 0:
         raise CannotChunkError("is given an input that is empty, or is no batch of float tokens")
     if Slot.MASK in values and len(mask_shape) != 3:

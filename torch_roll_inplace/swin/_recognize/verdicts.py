@@ -89,14 +89,8 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
     mask_shape = (calls.count_windows(call.sizes, windows), *[math.prod(windows)] * 2)
     is_example = call.at_own_resolution and call.sizes == tuple(2 * window for window in windows)
     stored_fits = isinstance(stored, Tensor) and (is_example or stored.shape == mask_shape)
-    state: tuple[Hashable, ...]
-    state = (
-        _wiring_state(guards, call),
-        *windows,
-        *shifts,
-        getattr(stored, "dtype", None) == torch.bool,
-    )
-    state += (stored is None, stored_fits)
+    of_mask = (stored is None, stored_fits, getattr(stored, "dtype", None) == torch.bool)
+    state = (_wiring_state(guards, call), *windows, *shifts, *of_mask)
 
     def find(call: Call) -> Recipe:
         small = calls.smallest_like(call, windows, BATCH)
