@@ -10,7 +10,7 @@ from ._export.tracer import script_as_operator as _script_as_operator
 from ._library import library_path
 from ._operators import registration as _registration
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "swin"]
 
 _registration.register()

@@ -105,7 +105,7 @@ def run_archive(tmp_path_factory):
 def test_stored_archives(run_archive):
     y = torch.fft.ifftshift(torch.fft.fftshift(NUMBERS.roll((1, -1), (0, 1)).roll(5)), 0)
     expected = line("output", torch.stack([row.roll(i) for i, row in enumerate(y)]))
-    for release in ("0.1", "0.2", "0.3", "97f3a92", "f7e7e1e"):
+    for release in ("0.1", "0.2", "0.3", "97f3a92", "f7e7e1e", "40a31f5"):
         for name in ("scripted.pt", "traced.pt"):
             assert run_archive(ROOT / "tests/fixtures" / release / name) == expected
 

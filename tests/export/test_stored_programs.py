@@ -9,14 +9,17 @@ from helpers import ROOT, need_library, need_torchscript, slow
 import torch_roll_inplace  # noqa: F401
 
 FIXTURES = ROOT / "tests/fixtures"
-every_release = pytest.mark.parametrize("release", ["0.1", "0.2", "0.3", "97f3a92", "f7e7e1e"])
-since_0_3 = pytest.mark.parametrize("release", ["0.3", "97f3a92", "f7e7e1e"])
+RELEASES = ["0.1", "0.2", "0.3", "97f3a92", "f7e7e1e", "40a31f5"]
+every_release = pytest.mark.parametrize("release", RELEASES)
+since_0_3 = pytest.mark.parametrize("release", RELEASES[2:])
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*deprecated", "error:A converted")
 
 
 def load(path):
     if path.suffix == ".pt2":
         return torch.export.load(path).module()
+    if path.suffix == ".pickle":
+        return torch.load(path, weights_only=False)
     need_torchscript("load")  # test_libtorch.py opens archives in C++
     return torch.jit.load(path)
 
@@ -40,13 +43,16 @@ def test_decomposed_fixture_compiles(release):
     assert_runs(torch.compile(load(FIXTURES / release / "decomposed.pt2")))
 
 
-@pytest.mark.filterwarnings("ignore:torch_roll_inplace rolls")
-@since_0_3
-def test_archive_that_names_the_rolls_in_pieces(release):
-    x, shifts = torch.randn(7, 5), torch.arange(7) - 2
-    rows = zip(x.roll((2, -1), (0, 1)), shifts.tolist(), strict=True)
-    expected = torch.stack([row.roll(-shift) for row, shift in rows])
-    assert torch.equal(load(FIXTURES / release / "pieces.pt")(x, shifts), expected)
+@pytest.mark.parametrize(
+    "name", ["scripted.pt", "traced.pt", "exported.pt2", "decomposed.pt2", "fx.pickle"]
+)
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+def test_stored_shifts_of_a_lower_rank_still_broadcast_from_the_right(name, mode):
+    x, shifts = torch.randn(4, 9, 4), torch.tensor([0, 1, -2, 12])
+    expected = torch.stack([x[..., i].roll(int(shift), 1) for i, shift in enumerate(shifts)], 2)
+    program = load(FIXTURES / f"40a31f5/lower_rank_{name}")
+    with mode():
+        assert torch.equal(program(x, shifts), expected)
 
 
 def test_program_that_names_the_roll_of_bytes():

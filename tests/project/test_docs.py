@@ -12,6 +12,7 @@ import torch_roll_inplace as tri
 
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     ROOT / "CONTRIBUTING.md",
     *sorted(ROOT.glob("docs/*.md")),
     ROOT / "csrc/cpu/README.md",
