@@ -71,7 +71,8 @@ def check_roll_each(layout, threads, device, data):
     shape = list(layout[2](torch.empty(layout[1], device="meta")).shape)
     dim = data.draw(st.integers(0, len(shape) - 1))
     size = shape.pop(dim)
-    lines = [data.draw(st.sampled_from([1, n])) for n in shape][data.draw(st.integers(0, 1)) :]
+    lines = [data.draw(st.sampled_from([1, n])) for n in shape]
+    lines = data.draw(st.sampled_from([lines, lines, lines, []]))
     shifts = torch.randint(-2 * size, 2 * size, lines, device=device)
 
     def gathered(x):

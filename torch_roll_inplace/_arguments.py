@@ -187,6 +187,19 @@ def check_line_shifts(input: Tensor, shifts: Tensor, dim: int) -> None:
         raise RuntimeError("shifts shares memory with the input. Clone shifts first.")
 
 
+def check_rank_of_shifts(shape: Ints, shifts_shape: Ints, dim: int) -> None:
+    """Refuse to guess which dims the shifts of `roll_each_` belong to."""
+    missing = len(shape) - 1 - len(shifts_shape)
+    if len(shifts_shape) > 0 and missing > 0:
+        dim = wrap_dim(dim, len(shape))
+        raise RuntimeError(
+            f"shifts must be 0-d, or have one dim for each dim of the input's shape without dim "
+            f"{dim}, which is {(*shape[:dim], *shape[dim + 1 :])}, but has shape "
+            f"{tuple(shifts_shape)}. Add dims of size 1: shifts[...{', None' * missing}] goes by "
+            f"the first dims, such as the samples, and shifts[{'None, ' * missing}...] by the last."
+        )
+
+
 def check_shifts_broadcast(shape: Ints, shifts_shape: Ints, dim: int) -> None:
     lines = (*shape[:dim], *shape[dim + 1 :])
     if len(shifts_shape) > len(lines) or any(

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import FrameType
 
 import torch
 from torch import Tensor
@@ -34,11 +34,17 @@ def is_exporting_to_onnx() -> bool:
     return script.onnx_flag() and _is_called_from("torch.onnx.")
 
 
+def calling_frames() -> Iterator[FrameType]:
+    """Yield this thread's Python frames, innermost first."""
+    frame = sys._getframe(1)
+    while frame is not None:
+        yield frame
+        frame = frame.f_back  # type: ignore[assignment]
+
+
 def _is_called_from(*modules: str) -> bool:
-    frame: Any = sys._getframe()
-    while frame and not str(frame.f_globals.get("__name__")).startswith(modules):
-        frame = frame.f_back
-    return frame is not None
+    names = (str(frame.f_globals.get("__name__")) for frame in calling_frames())
+    return any(name.startswith(modules) for name in names)
 
 
 @contextlib.contextmanager

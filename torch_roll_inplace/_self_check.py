@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from . import _library, _memory
-from ._api import roll_, roll_each_
+from ._functions import roll_, roll_each_
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@
 #include <stdexcept>
 
 #include "binding/arguments.h"
+#include "binding/deferred_signals.h"
 #include "binding/fast_path.h"
 #include "binding/moves.h"
 #include "binding/private_ops.h"
@@ -36,6 +37,7 @@ struct Cpu {
       const Tensor& self,
       const std::vector<Plan>& plans,
       Algorithm algorithm) {
+    const DeferredSignals signals(plans[0].bytes() >= kMinBytesToDeferSignals);
     cpu::roll(writable_bytes(self), plans, algorithm, torch_workers());
     ++moves_of_thread();
   }
@@ -53,6 +55,8 @@ struct Cpu {
       const Tensor& self,
       const Tensor& shifts,
       const LinesPlan& plan) {
+    const int64_t bytes = plan.lines() * plan.size * plan.width;
+    const DeferredSignals signals(bytes >= kMinBytesToDeferSignals);
     cpu::roll_each(
         writable_bytes(self), readable_bytes(shifts), plan, torch_workers());
     ++moves_of_thread();

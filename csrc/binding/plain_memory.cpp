@@ -8,6 +8,7 @@
 
 #include "binding/arguments.h"
 #include "binding/call_threads.h"
+#include "binding/deferred_signals.h"
 #include "binding/fast_path.h"
 #include "core/compiler.h"
 #include "core/overlap.h"
@@ -60,12 +61,14 @@ class Packed {
 struct Array {
   char* data;
   CallThreads threads;
+  DeferredSignals signals;
   View whole;
   Ints fields; // the offset and width of each
 
   explicit Array(Packed& packed)
       : data(packed.address()),
         threads(packed.number()),
+        signals(packed.number() != 0),
         whole(packed.view()),
         fields(packed.list()) {}
 };

@@ -75,6 +75,15 @@ Tensor roll_each_(const Tensor& self, const Tensor& shifts, int64_t dim) {
   return self;
 }
 
+Tensor roll_each_v2_(const Tensor& self, const Tensor& shifts, int64_t dim) {
+  if (shifts.dim() > 0 && shifts.dim() < self.dim() - 1) {
+    throw std::runtime_error(
+        "shifts must be 0-d or have one dim for each dim that is not rolled. "
+        "Add dims of size 1 to it, as in shifts[:, None].");
+  }
+  return roll_each_(self, shifts, dim);
+}
+
 } // namespace
 
 void register_public_kernels(torch::stable::detail::StableLibrary& library) {
@@ -82,6 +91,7 @@ void register_public_kernels(torch::stable::detail::StableLibrary& library) {
   library.impl("fftshift_", TORCH_BOX(&roll_by_half<1>));
   library.impl("ifftshift_", TORCH_BOX(&roll_by_half<-1>));
   library.impl("roll_each_", TORCH_BOX(&roll_each_));
+  library.impl("roll_each_v2_", TORCH_BOX(&roll_each_v2_));
 }
 
 Tensor forward_to_roll(

@@ -39,6 +39,9 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def(kRollSchema);
   m.def("fftshift_(Tensor(a!) self, int[1]? dim=None) -> Tensor(a!)");
   m.def("ifftshift_(Tensor(a!) self, int[1]? dim=None) -> Tensor(a!)");
+  m.def("roll_each_v2_(Tensor(a!) self, Tensor shifts, int dim) -> Tensor(a!)");
+  // Files of versions up to 0.5 name this one. It also takes shifts of a lower
+  // rank, and broadcasts them from the right.
   m.def("roll_each_(Tensor(a!) self, Tensor shifts, int dim) -> Tensor(a!)");
 
   // Rolled copies. Compilers and dispatch modes see these, and then a copy_.

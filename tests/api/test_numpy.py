@@ -181,7 +181,7 @@ def test_roll_each_equals_a_loop(data):
     expected = raw(base).copy()
     lines = np.moveaxis(expected[slices], dim, -1)
     sizes = [data.draw(st.sampled_from([1, n])) for n in lines.shape[:-1]]
-    shifts = np.random.default_rng(1).integers(-20, 20, sizes[data.draw(st.integers(0, 1)) :])
+    shifts = np.random.default_rng(1).integers(-20, 20, data.draw(st.sampled_from([sizes, []])))
     for index in np.ndindex(lines.shape[:-1]):
         lines[index] = np.roll(lines[index], np.broadcast_to(shifts, lines.shape[:-1])[index])
     spell = data.draw(st.sampled_from([np.asarray, np.ndarray.tolist, lambda s: s.astype(">i2")]))

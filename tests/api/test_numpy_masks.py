@@ -8,6 +8,7 @@ from helpers import need_library, slow
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import _library
+from torch_roll_inplace._numpy import sharers
 
 ROLLS = {
     "roll_": (lambda a: tri.roll_(a, 1), 1),
@@ -78,11 +79,60 @@ def test_refusals_change_nothing(masked):
     array = masked(VALUES.copy(), mask=MASK.copy())
     with pytest.raises(IndexError):
         tri.roll_(array, 1, 1)
-    view, stranger = array[:], masked(VALUES.copy(), mask=array.mask)
-    with pytest.raises(ValueError, match="mask of its own"):
-        tri.roll_(array, 1)
-    for each in (array, view, stranger):
-        assert_holds(each, VALUES)
+    assert_holds(array, VALUES)
+    grid = masked(np.tile(VALUES, (2, 1)), mask=np.broadcast_to(MASK, (2, 5)))
+    if 0 in grid.mask.strides:  # astropy may have copied it
+        with pytest.raises(ValueError, match="mask of its own"):
+            tri.roll_(grid[:], 1, 1)
+    assert_holds(grid, [VALUES] * 2)
+
+
+@pytest.mark.parametrize("name", ROLLS)
+@pytest.mark.parametrize("given", [lambda land: land[1], lambda land: land[1].view()[::-1][::-1]])
+def test_callers_mask_stays_as_it_is(masked, name, given):
+    (roll, shift), land = ROLLS[name], np.tile(MASK, (2, 1))
+    assert_holds(roll(masked(VALUES.copy(), mask=given(land))), np.roll(VALUES, shift))
+    assert_holds(roll(masked(VALUES.copy(), mask=MASK)), np.roll(VALUES, shift))
+    assert land.tolist() == [MASK.tolist()] * 2 == [[0, 1, 0, 0, 0]] * 2
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_views_keep_sharing_a_mask_that_was_borrowed(masked, order):
+    land = np.tile(MASK, (3, 1)).copy(order)
+    grid, stranger = (masked(np.tile(VALUES, (3, 1)), mask=land) for _ in range(2))
+    rows, column = list(grid), grid[::-1, 2]
+    for shift, row in enumerate(rows):
+        tri.roll_(row, shift)
+    expected = np.array([np.roll(VALUES, shift) for shift in range(3)])
+    assert_holds(grid, expected)
+    assert_holds(column, expected[::-1, 2])
+    assert_holds(stranger, [VALUES] * 3)
+    assert land.tolist() == [MASK.tolist()] * 3
+
+
+def test_roll_of_a_row_does_not_visit_the_other_rows(masked, monkeypatch):
+    grid = masked(np.tile(VALUES, (300, 1)), mask=np.tile(MASK, (300, 1)))
+    rows, visits, has_mask = list(grid), [], sharers._has_mask
+    tri.roll_(rows[0], 1)
+    monkeypatch.setattr(sharers, "_has_mask", lambda a: visits.append(None) or has_mask(a))
+    for row in rows[1:]:
+        tri.roll_(row, 1)
+    assert len(visits) < 2 * len(rows)
+    assert_holds(grid, [np.roll(VALUES, 1)] * 300)
+
+
+@pytest.mark.parametrize("lender", ["row", "column", "grid"])
+@pytest.mark.parametrize("take", [lambda a: a._mask, lambda a: a.mask], ids=["itself", "view"])
+def test_mask_that_is_borrowed_between_the_rolls_of_rows(masked, lender, take):
+    grid = masked(np.tile(VALUES, (3, 1)), mask=np.tile(MASK, (3, 1)))
+    views = {"row": grid[1], "column": grid[:, 1], "grid": grid, "first": grid[0], "last": grid[2]}
+    tri.roll_(views["first"], 5)
+    del views["last"]
+    borrowed = take(views[lender])
+    before = borrowed.tolist()
+    tri.roll_(views["row"], 1)
+    assert borrowed.tolist() == before
+    assert_holds(grid, [VALUES, np.roll(VALUES, 1), VALUES])
 
 
 def test_sharers_that_a_frozen_collector_hides(masked):

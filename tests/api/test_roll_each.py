@@ -2,7 +2,7 @@ import itertools
 
 import pytest
 import torch
-from helpers import VIEWS, allocations, refused
+from helpers import VIEWS, Calls, allocations, compiled, need_torchscript, refused, slow
 
 import torch_roll_inplace as tri
 
@@ -19,7 +19,7 @@ def looped(x, shifts, dim):
     ("shape", "shifts_shape", "dim"),
     [
         ((4, 2, 50), (4, 1), -1),
-        ((4, 2, 50), (2,), 2),
+        ((4, 2, 50), (1, 2), 2),
         ((4, 9, 5), (4, 5), 1),
         ((4, 9, 5), (), 0),
         ((3, 100003), (3,), 1),
@@ -113,3 +113,41 @@ def test_changing_shifts_before_backward(compiled):
         assert "modified by an inplace operation" in str(error)  # noqa: PT017
     else:
         assert torch.equal(gradient, x)
+
+
+def along_time(x, shifts):
+    return tri.roll_each_(x, shifts, 1)
+
+
+def scripted(x, shifts):
+    need_torchscript()
+    return torch.jit.script(along_time)(x, shifts)
+
+
+def traced(x, shifts):
+    need_torchscript("trace")
+    return torch.jit.trace(along_time, (x.clone(), torch.zeros(4, 1).long()))(x, shifts)
+
+
+ROUTES = {
+    "eager": along_time,
+    "array": lambda x, shifts: along_time(x.numpy(), shifts.tolist()),
+    "vmap": lambda x, shifts: torch.vmap(along_time, (0, None))(x[None], shifts),
+    "fx": lambda x, shifts: torch.fx.symbolic_trace(along_time)(x, shifts),
+    "scripted": scripted,
+    "traced": traced,
+    "export": lambda *args: torch.export.export(Calls(along_time), args).module()(*args),
+    "compile": lambda *args: compiled(backend="aot_eager")(along_time)(*args),
+}
+
+
+@pytest.mark.parametrize("route", [*list(ROUTES)[:-2], *slow("export", "compile")])
+@pytest.mark.parametrize("inference", [False, True])
+def test_shifts_of_a_lower_rank_are_refused_on_every_route(route, inference):
+    x, shifts = torch.randn(4, 9, 4), torch.arange(4)
+    expected = torch.stack([sample.roll(i, 0) for i, sample in enumerate(x)])
+    with torch.inference_mode(inference):
+        with refused(x, RuntimeError, r"shifts\[\.\.\., None\] goes by the first dims"):
+            ROUTES[route](x, shifts)
+        ROUTES[route](x, shifts[..., None])
+    assert torch.equal(x, expected)

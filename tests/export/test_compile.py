@@ -124,7 +124,7 @@ def returns_a_layer(cache, key):
 
 def writes_by_index(cache, key):
     evicted = cache[..., 0, :] * 2
-    tri.roll_each_(cache, torch.full((1, 1), -1), 2)
+    tri.roll_each_(cache, torch.full((1,) * (cache.dim() - 1), -1), 2)
     cache[:, :, torch.arange(1) + 255] = key.unsqueeze(-2)
     return cache @ key[0].new_ones(32, 1), evicted
 

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import compiled, decomposed
+from helpers import compiled, decomposed, refused
 from torch.autograd import forward_ad
 
 import torch_roll_inplace as tri
@@ -191,18 +191,76 @@ def test_graphs_of_another_release_are_not_reused(monkeypatch):
     assert cache_hits() == 0
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("remedy", ["dynamic", "split inside"])
-def test_ways_round_arguments_that_interleave(remedy):
-    """With both halves as static arguments, torch keeps the first layer (pytorch#153389)."""
+@pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.parametrize("dynamic", [False, True])
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_arguments_that_interleave(name, dynamic, mode):
+    """PyTorch by itself would apply every call to the first call's layer (pytorch#184481)."""
+    roll, rolled = FUNCTIONS[name]
 
+    def step(keys, values):
+        roll(keys)
+        roll(values)
+
+    pool = torch.randn(3, 5, 2, 8)
+    expected = torch.stack([rolled(rolled(layer)) for layer in pool])
+    with mode():
+        for _ in range(2):  # The second time, the compile cache is warm.
+            torch.compiler.reset()
+            compiled_step = torch.compile(step, dynamic=dynamic)
+            for layer in pool:
+                compiled_step(*layer.chunk(2, -1))
+    assert torch.equal(pool, expected)
+
+
+def test_whole_graph_of_arguments_that_interleave_names_the_way_out():
     def step(keys, values):
         keys.roll_(-1, 1)
         values.roll_(-1, 1)
 
     pool = torch.randn(3, 2, 5, 8)
     expected = pool.roll(-1, 2)
-    both, whole = compiled(dynamic=True)(step), compiled()(lambda t: step(*t.chunk(2, -1)))
-    for layer in range(3):
-        both(*pool[layer].chunk(2, -1)) if remedy == "dynamic" else whole(pool[layer])
+    with refused(pool, Exception, "split it inside"):
+        compiled()(step)(*pool[0].chunk(2, -1))
+    whole = compiled()(lambda layer: step(*layer.chunk(2, -1)))
+    for layer in pool:
+        whole(layer)
     assert torch.equal(pool, expected)
+
+
+# Inductor makes each of these views with an extern op, and loses track of who reads it.
+OTHER_DTYPES = {
+    "narrower": (torch.int64, lambda a: a.view(torch.int32), lambda y: y.view(torch.int64)),
+    "wider": (torch.int32, lambda a: a.view(torch.int64)[1:], lambda y: y.view(torch.int32)),
+    "twice": (torch.int64, lambda a: a.view(torch.int16).view(torch.int32), lambda y: y.view(-1)),
+    "complex": (torch.complex64, torch.view_as_real, torch.view_as_complex),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_DTYPES)
+def test_value_that_is_read_as_another_dtype_before_the_roll(kind):
+    dtype, view, view_back = OTHER_DTYPES[kind]
+
+    def program(roll, a):
+        y = view(a) * 3
+        y.sub_(5)
+        roll(a[:, 1:6])
+        return view_back(y)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(PROGRAMS, program, lambda: numbers(48).view(6, 8).to(dtype))
+        check(program, FUNCTIONS, compiled())
+
+
+@pytest.mark.parametrize(
+    "shifts", [lambda x: x[:, 0] * 1, lambda x: x[:, 0] + 0, lambda x: x[2].clone()]
+)
+@pytest.mark.parametrize("source", [lambda x: x, lambda x: x * 2, lambda x: x[1:, 1:]])
+def test_shifts_that_are_copied_from_the_input(shifts, source):
+    def step(x):
+        y = source(x)
+        return tri.roll_each_(y, shifts(y), 1) + 1
+
+    x = torch.arange(25).view(5, 5) * 7 % 11
+    expected = x.clone()
+    torch.testing.assert_close((compiled()(step)(x), x), (step(expected), expected))

@@ -1,10 +1,8 @@
 import pytest
 import torch
-from helpers import allocations, need_library, slow
-from programs import TWINS, Function, Halves, Method, assert_same_steps, every_program, twin_of
+from helpers import allocations, slow
+from programs import TWINS, assert_same_steps, every_program, twin_of
 from torch.fx.experimental.proxy_tensor import make_fx
-
-import torch_roll_inplace as tri
 
 DYNAMIC_BATCH = ({0: torch.export.Dim("batch", min=4, max=100)},)
 
@@ -76,42 +74,3 @@ def test_aot_inductor_rolls_a_buffer_in_place(decompose, tmp_path):
             actual = step(key)
         assert torch.equal(actual, eager(key))
         assert 0 < sum(sizes) < eager.keys.nbytes / 8
-
-
-class BufferTracer(torch.fx.Tracer):
-    # Otherwise fx runs in-place ops on buffers, built-in ones too, instead of recording them.
-    proxy_buffer_attributes = True
-
-
-@pytest.mark.parametrize("program", [Method, Function, Halves])
-def test_fx_with_buffers(program):
-    module = program()
-    assert_same_steps(torch.fx.GraphModule(module, BufferTracer().trace(module)), twin_of(program))
-
-
-def test_fx_symbolic_trace():
-    def function(x, shifts):
-        x.roll_(1, 0)
-        tri.roll_(x[1:], x.shape[1] // 2, 1)
-        return tri.roll_each_(x, shifts, 1)
-
-    x, shifts = torch.randn(3, 4), torch.tensor([0, 1, 2])
-    expected = x.roll(1, 0)
-    expected[1:] = expected[1:].roll(2, 1)
-    expected = torch.stack([row.roll(i) for i, row in enumerate(expected)])
-    assert torch.equal(torch.fx.symbolic_trace(function)(x, shifts), expected)
-
-
-@pytest.mark.slow
-def test_fx_tools_that_drop_dead_code_need_the_result_used():
-    extraction = need_library("torchvision.models.feature_extraction")
-
-    class Model(torch.nn.Module):
-        def forward(self, x):
-            y = (x * 2).roll_(1, 0)
-            y.roll_(1, 0)  # dropped, as is y.neg_()
-            y.neg_()
-            return y + 1
-
-    features = extraction.create_feature_extractor(Model(), ["add"])(torch.arange(3.0))
-    assert features["add"].tolist() == [5, 1, 3]

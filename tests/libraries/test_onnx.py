@@ -106,6 +106,12 @@ def unused_result(x):
     return y
 
 
+def unused_each(x):
+    y = x * 2
+    tri.roll_each_(y, torch.arange(y.size(0)), 1)
+    return y
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore:.*trace")
 class TestExportByTracing:
     @pytest.mark.parametrize("function", [by_half_the_size, disjoint_views, unused_result])
@@ -119,14 +125,17 @@ class TestExportByTracing:
         with pytest.raises(RuntimeError, match="dynamo=True"):
             export_by_tracing(Calls(function), tmp_path / "model.onnx")
 
-    @pytest.mark.parametrize("function", [by_half_the_size, base_of_a_view, unused_result])
+    @pytest.mark.parametrize(
+        "function", [by_half_the_size, base_of_a_view, unused_result, unused_each]
+    )
     @pytest.mark.parametrize("how", ["scripted", "traced", "scripted part"])
-    def test_torchscript_is_refused(self, function, how, tmp_path):
+    @pytest.mark.parametrize("inference", [False, True])
+    def test_torchscript_is_refused(self, function, how, inference, tmp_path):
         need_torchscript("script", "trace")
         model = torch.jit.script(function)
         if how == "traced":
             model = torch.jit.trace(Calls(function), torch.ones(4, 6))
-        with pytest.raises(RuntimeError, match="dynamo=True"):
+        with torch.inference_mode(inference), pytest.raises(RuntimeError, match="dynamo=True"):
             export_by_tracing(Calls(model) if how == "scripted part" else model, tmp_path / "m")
 
     def test_torch_roll_is_exported_as_before(self, tmp_path):

@@ -65,6 +65,7 @@ def test_subclass_sees_the_call(function, args):
         (OPS.fftshift_, ()),
         (OPS.ifftshift_, ([1],)),
         (OPS.roll_each_, (torch.tensor([1, 2, -3]), 1)),
+        (OPS.roll_each_v2_, (torch.tensor([1, 2, -3]), 1)),
         (OPS._roll, ([1, -2], [0, 1], True)),
         (OPS._roll_each, (torch.tensor([1, 2, -3]), 1, True)),
         (OPS._rolled, ([1, -2], [0, 1], True)),

@@ -97,7 +97,7 @@ def test_functionalize_still_updates_the_input():
 
 
 def test_generated_programs():
-    assert sum(map(transforms.run, range(300))) > 150
+    assert sum(map(transforms.run, [*range(300), 7646])) > 150
 
 
 def test_forward_mode_on_the_argument_itself():
@@ -128,3 +128,17 @@ def test_forward_pass_of_grad_stays_in_place():
 
     weights = torch.arange(3.0)
     assert func.grad(function)(weights).tolist() == [1, 2, 0]
+
+
+@pytest.mark.parametrize("roll", transforms.ROLLS)
+@pytest.mark.parametrize("view", [lambda t: t[1:], lambda t: t[:, ::2], torch.t, lambda t: t])
+def test_batched_primal_with_a_shared_tangent(roll, view):
+    def results(roll):
+        def function(t):
+            roll(view(t))
+            return t
+
+        return func.vmap(lambda x: func.jvp(function, (x * 1,), (tangent.clone(),)))(batch)
+
+    batch, tangent = torch.randn(2, 3, 3), torch.randn(3, 3)
+    torch.testing.assert_close(results(roll[0]), results(lambda t: t.copy_(roll[1](t))))

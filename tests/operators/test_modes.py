@@ -288,3 +288,23 @@ def test_empty_dims_that_grow_before_backward(context):
         y = x.clone().roll_(1, dims)
     dims.append(0)
     assert torch.equal(torch.autograd.grad(y, x, y)[0], x)
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda x: OPS.roll_(x, [3]),
+        lambda x: torch.ops.aten.roll_(x, [3]),
+        lambda x: OPS.ifftshift_(x),
+        lambda x: OPS.fftshift_(x, [0, 0, 0, 0]),
+        lambda x: OPS.roll_each_(x, torch.tensor(3), 0),
+        lambda x: OPS.roll_each_v2_(x, torch.tensor(3), 0),
+    ],
+)
+@pytest.mark.parametrize("mode", [contextlib.nullcontext, dispatch_mode])
+def test_operators_move_the_version_in_inference_mode(operator, mode):
+    x = W.clone()
+    with torch.inference_mode(), mode():
+        operator(x)
+    assert torch.equal(x, W.roll(3))
+    assert x._version > 0

@@ -209,11 +209,28 @@ def flattened_roll_whose_gradient_is_sharded(mesh):
         assert torch.equal(x.grad.full_tensor(), weights.roll(-5))
 
 
-def slice_of_a_sharded_dim_is_a_copy(mesh):
+def slice_of_a_sharded_dim_is_refused(mesh):
     full = torch.randn(8, 3)
-    x = distribute(full, mesh, [Shard(0)])
-    x[1:].roll_(1, 0)
-    assert torch.equal(x.full_tensor(), full)
+    slices = [lambda x: x[1:], lambda x: x[2], lambda x: x[1:].t(), lambda x: x[1:].detach()]
+    for inference, view in itertools.product((False, True), slices):
+        with torch.inference_mode(inference):
+            x = distribute(full, mesh, [Shard(0)])
+            with pytest.raises(NotImplementedError, match="slice of a sharded dim"):
+                view(x).roll_(1, 0)
+            assert torch.equal(view(x).clone().roll_(1, 0).full_tensor(), view(full).roll(1, 0))
+    x = distribute(full, mesh, [Shard(0)]).requires_grad_() * 1
+    for part in (x[1:], x.detach().split(3)[1]):
+        with pytest.raises(NotImplementedError, match="slice of a sharded dim"):
+            part.roll_(1, 0)
+
+
+def slice_of_another_dim_changes_its_base(mesh):
+    for inference, placement in itertools.product((False, True), (Shard(0), Replicate())):
+        with torch.inference_mode(inference):
+            full = torch.randn(8, 3)
+            x = distribute(full, mesh, [placement])
+            x[:, 1:].roll_(1, 0)
+            assert torch.equal(x.full_tensor(), torch.cat([full[:, :1], full[:, 1:].roll(1, 0)], 1))
 
 
 CHECKS = [
@@ -221,7 +238,8 @@ CHECKS = [
     arguments_that_change_before_backward,
     users_own_message_is_pending,
     flattened_roll_whose_gradient_is_sharded,
-    slice_of_a_sharded_dim_is_a_copy,
+    slice_of_a_sharded_dim_is_refused,
+    slice_of_another_dim_changes_its_base,
     every_shift_of_even_uneven_and_empty_shards,
     several_dims_and_layouts,
     dtypes_that_the_backend_lacks,

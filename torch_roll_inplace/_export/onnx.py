@@ -48,7 +48,7 @@ def register_refusals(library: torch.library.Library) -> None:
     if register is None:  # then the exporter refuses these operators in its own words
         return
     register("torch_roll_inplace::_out_of_date", _export_out_of_date, _OPSET)
-    for name in ("roll", "fftshift", "ifftshift", "roll_each"):
+    for name in ("roll", "fftshift", "ifftshift", "roll_each", "roll_each_v2"):
         register(f"torch_roll_inplace::{name}", _refuse_scripted, _OPSET)
 
     symbolics = (find(script.SYMBOLICS_OF) or (lambda _: None))("aten::roll")

@@ -14,10 +14,10 @@ from .._torch_private import find, refusal
 from .._torch_private.script import REGISTER_BUILTIN, script
 
 
-def script_as_operator(function: Any) -> None:
-    """Make TorchScript compile calls to `function` as calls to the operator of its name."""
+def script_as_operator(function: Any, name: str) -> None:
+    """Make TorchScript compile calls to `function` as calls to the operator `name`."""
     if register := find(REGISTER_BUILTIN):
-        register(function, f"torch_roll_inplace::{function.__name__}")
+        register(function, f"torch_roll_inplace::{name}")
     else:
         function.__prepare_scriptable__ = refusal(REGISTER_BUILTIN, "in scripted code")
 

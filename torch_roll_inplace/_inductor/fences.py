@@ -28,9 +28,12 @@ def writes_that_need_a_fence(updates: Updates) -> set[Node]:
     for node in updates.buffer.graph.nodes:
         if node in writes:
             part = writes[node]
-            read += [updates.places[n] for n in nodes.other_inputs(node) if n in updates.places]
+            operands = [updates.places[n] for n in nodes.other_inputs(node) if n in updates.places]
+            read += operands
             is_same_loop = elementwise and all(nodes.same_elements(p.view, part.view) for p in read)
-            if read and not _is_safe(node, part, is_same_loop):
+            # Inductor drops a `* 1` or a clone, which can leave shifts that view the rolled buffer.
+            rolls_its_shifts = operands and node.target in nodes.IN_PLACE_ROLLS
+            if rolls_its_shifts or (read and not _is_safe(node, part, is_same_loop)):
                 fenced.add(node)
             read, computed, elementwise = [], set(), True
         elif node not in updates.places and _may_fuse(node):

@@ -44,7 +44,13 @@ def add_pass(graph_pass: Callable[[Graph], None], ops: Collection[Any]) -> None:
     def lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
         # Inductor does this only after it has scheduled the call, so they would read too late.
         input.realize()
-        realize_readers(current.graph, input.get_name())
+        # A view as another dtype is a buffer of its own, with its own readers (pytorch#198101).
+        names = [input.get_name()]
+        for buffer in current.graph.buffers:
+            if set(buffer.get_inputs_that_alias_output()).intersection(names):
+                names.append(buffer.get_name())
+        for name in names:
+            realize_readers(current.graph, name)
         return as_extern_call(input, *args, **kwargs)
 
     @functools.wraps(reinplace)

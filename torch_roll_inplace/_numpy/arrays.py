@@ -1,5 +1,6 @@
 """Checks an array, and shows its memory to the kernels."""
 
+import mmap
 from collections.abc import Callable
 from typing import Any
 
@@ -24,6 +25,7 @@ _INSTEAD = {
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     _check(array)
     is_simple = type(array) is np.ndarray and array.dtype.names is None and not reversal
+    is_simple = is_simple and not _is_mapped(array)
     is_small = is_simple and 0 < array.nbytes < 2 * _BYTES_PER_THREAD
     # For any other form, NumPy's rules and torch's can differ.
     is_plain_call = type(shifts) is int and (dims is None or type(dims) is int)
@@ -71,6 +73,7 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
         values = np.reshape(_parse_ints(exact.ravel(), "shifts", array.shape[dim]), exact.shape)
     # A copy that is aligned, and that the roll cannot change.
     values = np.array(values, np.uint64 if values.dtype.kind == "u" else np.int64)
+    _arguments.check_rank_of_shifts(array.shape, values.shape, dim)
     _arguments.check_shifts_broadcast(array.shape, values.shape, dim)
     lines = np.broadcast_to(values, array.shape[:dim] + array.shape[dim + 1 :])
     _on_each_part(array, lambda part: _roll_each(part, np.expand_dims(lines, dim), dim))
@@ -118,7 +121,14 @@ def _packed(array: np.ndarray) -> tuple[int, ...]:
     width = array.itemsize
     fields = (0, width) if array.dtype.names is None and width else _fields(array.dtype)
     layout = (width, array.ndim, *array.shape, *array.strides)
-    return (array.ctypes.data, threads, *layout, len(fields), *fields)
+    return (array.ctypes.data, threads, _is_mapped(array), *layout, len(fields), *fields)
+
+
+def _is_mapped(array: Any) -> bool:
+    """Whether the array's memory is a mapped file, as that of `np.memmap` and its views is."""
+    while isinstance(array, (np.ndarray, memoryview)):
+        array = array.base if isinstance(array, np.ndarray) else array.obj
+    return isinstance(array, mmap.mmap)
 
 
 def _fields(dtype: np.dtype) -> tuple[int, ...]:

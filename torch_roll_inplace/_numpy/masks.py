@@ -1,4 +1,8 @@
-"""Keeps a masked array and its mask together, and other arrays that share that mask with theirs."""
+"""Rolls a masked array together with its mask, for `arrays.py`.
+
+NumPy shares masks freely, and does not record with whom. The views of an array must see its mask
+move. Everyone else who holds that mask, such as the caller who passed it in, must not.
+"""
 
 import sys
 from collections.abc import Callable
@@ -9,6 +13,7 @@ import numpy as np
 from .. import _library
 from . import sharers
 
+# The kernels raise these only before they have moved anything.
 _REFUSALS = (IndexError, MemoryError, RuntimeError, TypeError, ValueError)
 
 
@@ -18,18 +23,19 @@ def roll_with_mask(array: Any, roll: Callable[[np.ndarray], None]) -> None:
     if not _has_mask(array):
         roll(data)
         return
-    needs_own_mask = _needs_own_mask(array)
-    mask = array._mask.copy() if needs_own_mask else array._mask
+    new_masks = _unshared_masks(array)
+    has_moved = True
     try:
         roll(data)
     except _REFUSALS:
+        has_moved = False
         raise
-    except BaseException:  # from a signal handler, which runs once the data has moved
-        roll(mask)
-        array._mask = mask
-        raise
-    array._mask = mask
-    roll(mask)
+    finally:
+        # Any other error is from a signal handler, which runs once the data has moved.
+        if has_moved:
+            for holder, mask in new_masks:
+                holder._mask = mask
+            roll(array._mask)
 
 
 def _data_of(array: np.ndarray) -> np.ndarray:
@@ -37,11 +43,10 @@ def _data_of(array: np.ndarray) -> np.ndarray:
 
 
 def _has_mask(array: Any) -> bool:
-    if _is_of_known_kind(type(array)):
+    if _is_masked_array_type(type(array)):
         return array._mask is not np.ma.nomask
-    if isinstance(getattr(array, "mask", None), np.ndarray) and "mask" not in (
-        array.dtype.names or ()
-    ):
+    has_field_named_mask = "mask" in (array.dtype.names or ())
+    if isinstance(getattr(array, "mask", None), np.ndarray) and not has_field_named_mask:
         raise TypeError(
             f"cannot roll a {type(array).__name__} in place, because it has a mask of an unknown "
             "kind. Roll its data and its mask."
@@ -49,27 +54,54 @@ def _has_mask(array: Any) -> bool:
     return False
 
 
-def _is_of_known_kind(kind: type) -> bool:
-    """Both kinds keep a mask of the data's shape in `_mask`, and share it freely."""
+def _is_masked_array_type(kind: type) -> bool:
+    """The masked arrays of NumPy and of astropy both keep a mask of their shape in `_mask`."""
     astropy = sys.modules.get("astropy.utils.masked")
     return issubclass(kind, (np.ma.MaskedArray, *([astropy.MaskedNDArray] if astropy else [])))
 
 
-def _needs_own_mask(array: Any) -> bool:
-    """Views of `array` must see its mask move. Arrays of other data that borrowed it must not."""
-    others = sharers.others_on_the_mask_of(array, _is_of_known_kind)
-    mask, data = array._mask, _data_of(array)
-    views, strangers = 0, 0
-    for other in others:
-        if np.shares_memory(other._mask, mask):
-            is_view = np.shares_memory(_data_of(other), data)
-            views, strangers = views + is_view, strangers + (not is_view)
-    is_fixed = not mask.flags.writeable or _library.may_overlap_itself(
-        mask.itemsize, mask.shape, mask.strides
-    )
-    if views and (strangers or is_fixed):
-        raise ValueError(
-            "cannot roll a masked array in place whose mask is shared with its views, and is also "
-            "read-only or shared with other data. Give each array a mask of its own first."
-        )
-    return bool(strangers or is_fixed)
+def _unshared_masks(array: Any) -> list[tuple[Any, np.ndarray]]:
+    """Return the arrays that need a new mask before that of `array` may move, each with it."""
+    others, found_every_holder = sharers.find(array, _is_masked_array_type)
+    mask = array._mask
+    views = _views_among(others, array)
+    view_ids = set(map(id, views))
+    is_lent = any(id(a) not in view_ids and np.shares_memory(a._mask, mask) for a in others)
+    if _library.may_overlap_itself(mask.itemsize, mask.shape, mask.strides):
+        if len(views) > 1:
+            raise ValueError(
+                "cannot roll a masked array in place whose mask is broadcast, and is shared with "
+                "its views. Give it a mask of its own first."
+            )
+        return [(array, mask.copy())]
+    if found_every_holder and mask.flags.writeable and not is_lent:
+        return []
+    # Views that are far from `array` share the mask too, so all of them are needed now.
+    views = _views_among(sharers.find_all(array, _is_masked_array_type)[0], array)
+    return list(zip(views, _copy_together([view._mask for view in views]), strict=True))
+
+
+def _views_among(others: list[Any], array: Any) -> list[Any]:
+    """Return `array`, and all that are linked to it by sharing both their data and their mask."""
+    views = [array]
+    for view in views:
+        unlinked = []
+        for other in others:
+            shares_mask = np.shares_memory(other._mask, view._mask)
+            is_linked = shares_mask and np.shares_memory(_data_of(other), _data_of(view))
+            (views if is_linked else unlinked).append(other)
+        others = unlinked
+    return views
+
+
+def _copy_together(masks: list[np.ndarray]) -> list[np.ndarray]:
+    """Return copies that overlap each other just as `masks` do."""
+    starts, stops = zip(*map(sharers.byte_bounds, masks), strict=True)
+    start = min(starts)
+    memory = np.empty(max(stops) - start, np.uint8)
+    copies = []
+    for mask in masks:
+        copy = np.ndarray(mask.shape, mask.dtype, memory, mask.ctypes.data - start, mask.strides)
+        copy[...] = mask
+        copies.append(copy)
+    return copies

@@ -20,10 +20,26 @@ def with_opaque_operator(input: Tensor, roll: Roll) -> None:
     2.16, Inductor fuses `aten::roll` with the `copy_`, and overwrites what it has still to read.
     """
     roll = roll.fitted_to(input)
+    if _context.is_fake(input):
+        _refuse_merged_arguments()
     no_kernel.warn_once(input.device)
     if input.requires_grad and torch.is_grad_enabled():
         roll = roll.own_copy()
     _write_back(input, roll.rolled(input))
+
+
+def _refuse_merged_arguments() -> None:
+    """Keep a roll out of a graph that would apply its first call's views to every later call.
+
+    AOTAutograd merges arguments that overlap into their common base, and does not guard where in
+    that base they lie (pytorch#184481). Dynamo answers this error by running the function eagerly.
+    """
+    frames = _context.calling_frames()
+    if any(front.MERGED_ARGUMENTS in frame.f_code.co_freevars for frame in frames):
+        raise front.AliasingError(
+            "cannot compile an in-place roll in a function whose arguments overlap or interleave "
+            "in memory. Pass the tensor that they are views of, and split it inside the function."
+        )
 
 
 def with_builtins(input: Tensor, roll: Roll) -> None:

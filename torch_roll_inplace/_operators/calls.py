@@ -43,11 +43,24 @@ def roll_by_half_(
 
 
 def roll_each_(input: Tensor, shifts: Tensor, dim: int, inside_operator: bool = True) -> Tensor:
-    if not isinstance(shifts, Tensor):  # TorchScript hands Python some constants as numbers
-        shifts = torch.tensor(shifts, device=input.device)
-    way = choose(input, inside_operator, shifts)
-    if way is as_operator:
-        _ops.roll_each_.default(input, shifts, dim)
-    else:
-        way(input, LineRoll(shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False))
+    shifts = _as_tensor(shifts, input)
+    if choose(input, inside_operator, shifts) is as_operator:
+        _ops.roll_each_v2_.default(input, shifts, dim)
+        return input
+    _arguments.check_layout(input)
+    _arguments.check_layout(shifts)
+    _arguments.check_rank_of_shifts(input.shape, shifts.shape, dim)
+    return roll_each_with_broadcasting_(input, shifts, dim)
+
+
+def roll_each_with_broadcasting_(input: Tensor, shifts: Tensor, dim: int) -> Tensor:
+    """Take shifts of a lower rank too, as the operator that older files name must."""
+    shifts = _as_tensor(shifts, input)
+    roll = LineRoll(shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False)
+    choose(input, True, shifts)(input, roll)
     return input
+
+
+def _as_tensor(shifts: Tensor | int, input: Tensor) -> Tensor:
+    """TorchScript hands Python some constant tensors as numbers."""
+    return shifts if isinstance(shifts, Tensor) else torch.tensor(shifts, device=input.device)

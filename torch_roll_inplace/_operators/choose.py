@@ -6,12 +6,14 @@ from typing import Any
 
 from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.compiler import disable, is_dynamo_compiling
+from torch.func import debug_unwrap
 from torch.nn import Parameter
 from torch.overrides import has_torch_function_unary
 
 from .. import _context, _library
 from .._arguments import parse_ints
 from .._context import ALWAYS_ON, intercepts, is_fake, may_have_tangent
+from .._export import fx
 from .._fast_path import FOR_ORDINARY_TENSORS
 from .._torch_private import front
 from .._torch_private.front import PYTHON_KERNELS, bits_of, keys_of_tensor, keys_of_thread
@@ -42,7 +44,7 @@ def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
     if found is None:
         return False
     move, kernel, is_inference = found
-    if kernel in PYTHON_KERNELS or may_have_tangent(input):
+    if kernel in PYTHON_KERNELS or may_have_tangent(input) or front.is_fx_tracing():
         return False
     if is_inference:
         return is_inference_mode_enabled() and move(input, shifts, dims)
@@ -90,6 +92,12 @@ def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None =
     if has_mode or (intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
     if intercepted or _context.added_keys() & ~_HANDLED:
+        return by_copy.with_builtins
+    if front.is_fx_tracing():
+        fx.check_is_not_state(input)
+    if transformed and _is_batched_view(input) and may_have_tangent(input):
+        # Its tangent may be shared by the samples, and PyTorch lets only a fresh tensor's tangent
+        # be copied into such a one.
         return by_copy.with_builtins
     if not (input.is_cpu or _library.has_kernels(input.device)):
         if input.device.type in no_kernel.RECORDING_DEVICES:
@@ -146,6 +154,10 @@ def _rolled_shards(grad: Tensor, roll: Roll) -> Tensor:
     except NotImplementedError:  # raised on every rank, before any message
         roll_through_replica(lambda whole: by_choice(whole, roll), grad)
     return grad
+
+
+def _is_batched_view(tensor: Tensor) -> bool:
+    return _context.base_of(tensor) is not None and debug_unwrap(tensor).dim() > tensor.dim()
 
 
 def _is_dtensor(tensor: object) -> bool:

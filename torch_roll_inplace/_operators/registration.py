@@ -29,8 +29,10 @@ _ours, _aten = _kept["_python_libraries"]
 _BEFORE_FUNCTORCH = "FuncTorchDynamicLayerFrontMode"
 # A roll commutes with these, so their default of resolving into a copy is not needed.
 _LAZY_KEYS = ("Conjugate", "Negative")
-# The native kernels at the other keys serve libtorch, and inference mode.
-_FRONT_KEYS = (_BEFORE_FUNCTORCH, "AutogradCPU", "AutogradCUDA", *_LAZY_KEYS)
+# Inference mode skips the autograd keys. An ordinary tensor then still meets ADInplaceOrView, which
+# comes before any dispatch mode, and every tensor meets BackendSelect.
+_INFERENCE_KEYS = ("ADInplaceOrView", "BackendSelect")
+_FRONT_KEYS = (_BEFORE_FUNCTORCH, "AutogradCPU", "AutogradCUDA", *_INFERENCE_KEYS, *_LAZY_KEYS)
 _OTHER_DEVICES = "CompositeExplicitAutograd"
 
 
@@ -40,10 +42,11 @@ def register() -> None:
     _register_front("roll_", calls.roll_)
     _register_front("fftshift_", partial(calls.roll_by_half_, 1))
     _register_front("ifftshift_", partial(calls.roll_by_half_, -1))
-    _register_front("roll_each_", calls.roll_each_)
+    _register_front("roll_each_v2_", calls.roll_each_)
+    _register_front("roll_each_", calls.roll_each_with_broadcasting_)
     if _library.OWNS_ATEN_ROLL:
         # Forwarding from here, not from C++, keeps the type and text of errors.
-        for key in (*_FRONT_KEYS, "CUDA"):
+        for key in _FRONT_KEYS:
             _aten.impl("roll_", calls.roll_, key)
     onnx.register_refusals(_ours)
     _register_kind(UniformRoll, "")

@@ -1,5 +1,6 @@
 """Checks the roll of a DTensor, and carries out its exchange plan."""
 
+import gc
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.distributed.tensor import Partial, Replicate, Shard
+from torch.distributed.tensor import DTensor, Partial, Replicate, Shard
 
 from .. import _arguments, _context, _library
 from .._arguments import Ints
@@ -67,6 +68,11 @@ class ShardedRoll:
         # The result of a collective may still be in flight.
         self._local: Tensor = local.wait() if hasattr(local, "wait") else local
         _arguments.check_no_self_overlap(self._local)
+        if any(_is_redistributed(input, base) for base in _possible_bases(input)):
+            raise NotImplementedError(
+                "cannot roll a slice of a sharded dim in place, because DTensor makes that slice "
+                "a copy. Roll the whole dim, or clone the slice to roll just the copy."
+            )
 
     @torch.no_grad()
     def run(self, roll_: LocalRoll) -> None:
@@ -119,6 +125,26 @@ def roll_through_replica(roll_: Callable[[Tensor], None], input: Any) -> None:
     whole = input.redistribute(placements=[Replicate()] * input.device_mesh.ndim).clone()
     roll_(whole)
     input.copy_(whole)
+
+
+def _possible_bases(view: Any) -> list[Tensor]:
+    """Return the DTensors that autograd and the user take `view` to be a view of."""
+    base = _context.base_of(view)
+    if base is not None:
+        return [base] if isinstance(base, DTensor) else []
+    # A detached view, or one of an inference tensor, does not know its base. It still claims the
+    # storage of that base, and DTensor has replicated it if it is a copy.
+    is_part = view.nbytes < view.untyped_storage().nbytes()
+    if not (is_part and any(placement.is_replicate() for placement in view.placements)):
+        return []
+    dtensors = (other for other in gc.get_objects() if issubclass(type(other), DTensor))
+    return [other for other in dtensors if _arguments.share_storage(other, view)]
+
+
+def _is_redistributed(view: Any, base: Any) -> bool:
+    """Whether DTensor has gathered `base` along some mesh dim in order to make `view`."""
+    pairs = zip(view.placements, base.placements, strict=True)
+    return any(own.is_replicate() and not other.is_replicate() for own, other in pairs)
 
 
 def _lines_of(mesh: Any, mesh_dim: int) -> list[list[int]]:

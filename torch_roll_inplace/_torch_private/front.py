@@ -76,3 +76,9 @@ dual_level = partial(getattr, forward_ad, "_current_level") if _has_level else l
 views_of = find("torch._C:_functionalization.get_view_meta_sequence")
 replay_views = find("torch._C:_functionalization.apply_view_meta_sequence")
 Unfold = find("torch._C:_functionalization.unfold_ViewMeta")
+
+# Compilers and tracers.
+is_fx_tracing = find("torch.fx._symbolic_trace:is_fx_symbolic_tracing") or (lambda: False)
+AliasingError = find("torch._subclasses.fake_tensor:UnsupportedMutationAliasingException")
+# AOTAutograd's frames have this free variable while they run on arguments that it has merged.
+MERGED_ARGUMENTS = "_unpack_synthetic_bases"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from ..._api import roll_
+from ..._functions import roll_
 from .geometry import Chunk, Tiling
 
 # Maps the tokens of a chunk to new ones of the same shape.
