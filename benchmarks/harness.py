@@ -39,9 +39,8 @@ def parser(description: str | None, devices: bool = False) -> argparse.ArgumentP
 
 def start(options: argparse.Namespace, cases: Mapping[str, Any]) -> dict[str, Any]:
     """Apply the common options, and return the cases that they select."""
-    if getattr(options, "device", "cpu") == "cuda" and not torch.cuda.is_available():
-        print("skipped: no GPU, so the CUDA kernels were not run", file=sys.stderr)
-        sys.exit()
+    if getattr(options, "device", "cpu") == "cuda":
+        _require_cuda_kernels()
     if options.threads:
         torch.set_num_threads(options.threads)
     torch.manual_seed(0)
@@ -49,6 +48,15 @@ def start(options: argparse.Namespace, cases: Mapping[str, Any]) -> dict[str, An
     if not selected:
         sys.exit(f"no case matches {options.filter!r}. The cases are: {'; '.join(cases)}")
     return selected
+
+
+def _require_cuda_kernels() -> None:
+    if not torch.cuda.is_available():
+        print("skipped: no GPU, so the CUDA kernels were not run", file=sys.stderr)
+        sys.exit()
+    device = torch.device("cuda", torch.cuda.current_device())
+    if not _library.has_kernels(device):
+        sys.exit(f"our kernels do not run, because {_library.why_no_kernels(device)}")
 
 
 def progress(done: int, total: int, name: str) -> None:
@@ -167,8 +175,10 @@ def tensor_peak(call: Call, device: str = "cpu") -> int:
     return int(max(itertools.accumulate(event.nbytes() for event in events), default=0))
 
 
-def warm_allocator() -> None:
+def warm_allocator(device: str = "cpu") -> None:
     """Make glibc keep freed memory from now on, so that new tensors take no page faults."""
+    if device == "cuda":  # The caching allocator does that already.
+        return
     m_trim_threshold, m_mmap_max = -1, -4
     mallopt = ctypes.CDLL(None).mallopt if platform.libc_ver()[0] == "glibc" else None
     if not (mallopt and mallopt(m_mmap_max, 0) and mallopt(m_trim_threshold, -1)):

@@ -114,7 +114,7 @@ def main() -> None:
         for i, row in enumerate(rows):
             harness.progress(i, len(rows), f"{row['case']}, cold allocator")
             row |= measure_cold(selected[row["case"]], options)
-        harness.warm_allocator()
+        harness.warm_allocator(options.device)
     for i, row in enumerate(rows):
         harness.progress(i, len(rows), row["case"])
         row |= measure_warm(selected[row["case"]], options)

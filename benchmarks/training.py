@@ -46,7 +46,7 @@ def step(roll: Callable[..., Tensor], case: Case, weight: Tensor, grad: Tensor) 
 def main() -> None:
     options = harness.parser(__doc__, devices=True).parse_args()
     selected = harness.start(options, CASES)
-    harness.warm_allocator()  # which favours torch.roll
+    harness.warm_allocator(options.device)  # which favours torch.roll
     rows: list[Row] = []
     for name, case in selected.items():
         weight, grad = (case.make(options.device) for _ in range(2))

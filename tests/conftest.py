@@ -35,8 +35,9 @@ def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu"):
         if not torch.cuda.is_available():
             pytest.skip("no GPU: the CUDA kernels were not run")
-        if _library.WHY_NO_CUDA:
-            pytest.fail(f"there is a GPU, but {_library.WHY_NO_CUDA}")
+        gpu = torch.device("cuda", torch.cuda.current_device())
+        if not _library.has_kernels(gpu):
+            pytest.fail(f"there is a GPU, but {_library.why_no_kernels(gpu)}")
 
 
 @pytest.fixture(scope="session", params=["cpu", pytest.param("cuda", marks=pytest.mark.gpu)])

@@ -1,6 +1,6 @@
 """Builds the package in this clone, checks and times it on the GPU, and writes one report.
 
-It needs torch, NumPy, nvcc and pytest, and no network. A step that fails or runs out of time is
+It needs torch, NumPy, nvcc, ninja and pytest, and no network. A step that fails or runs out of time is
 noted, and the next one starts. Without a GPU, it runs a small part of each step on the CPU.
 """
 
@@ -22,7 +22,8 @@ import torch
 
 ROOT = Path(__file__).resolve().parents[1]
 PYTHON = (sys.executable, "-u")
-_EVERY_KERNEL = "from torch_roll_inplace.__main__ import check_gpus; check_gpus()"
+# A step that is out of time is interrupted, and has this long to print what it has found.
+GRACE_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -39,14 +40,18 @@ def steps(has_gpu: bool) -> list[Step]:
         return Step(script, share, (*PYTHON, f"benchmarks/{script}", *where, *options))
 
     def sanitizer(tool: str) -> Step:
-        ours = ("--kernel-name", "kns=torch_roll_inplace", "--error-exitcode", "1")
-        command = ("compute-sanitizer", "--tool", tool, *ours, *PYTHON, "-c", _EVERY_KERNEL)
+        options = ["--tool", tool, "--kernel-name", "kns=torch_roll_inplace"]
+        # torch makes CUDA calls that it expects to fail, and those are no fault of ours.
+        options += ["--error-exitcode", "1", "--report-api-errors", "no"]
+        command = ("compute-sanitizer", *options, *PYTHON, "tools/launch_kernels.py")
         # Or an access beyond a tensor could land in the allocator's spare memory.
         return Step(tool, 30, command, {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"})
 
     kernels = {"TORCH_ROLL_INPLACE_CUDA": str(int(has_gpu)), "TORCH_CUDA_ARCH_LIST": "native"}
     folders = (f"tests/{name}" for name in ("api", "operators", "export", "swin"))
-    tests = ("-m", "pytest", "-m", "gpu", "-q", "--tb=short", "--show-capture=no", *folders)
+    # One CUDA error fails every test after it, so a few failures say all that there is to know.
+    brief = ("-q", "--tb=short", "--show-capture=no", "--maxfail=5")
+    tests = ("-m", "pytest", "-m", "gpu", *brief, *folders)
     return [
         Step("build", 150, (*PYTHON, "setup.py", "-q", "build_ext", "--inplace"), kernels),
         Step("self-check", 30, (*PYTHON, "-m", "torch_roll_inplace")),
@@ -77,6 +82,7 @@ def run(step: Step, seconds: float, report: TextIO) -> str:
     try:
         status = process.wait(seconds)
     except subprocess.TimeoutExpired:
+        interrupt(process)
         return "FAILED: out of time"
     finally:
         if hasattr(os, "killpg"):  # with its compilers and workers
@@ -85,6 +91,14 @@ def run(step: Step, seconds: float, report: TextIO) -> str:
         process.kill()
         process.wait()
     return f"FAILED: exit status {status}" if status else "ok"
+
+
+def interrupt(process: subprocess.Popen[bytes]) -> None:
+    """Let pytest print its tracebacks, which it keeps until it ends."""
+    if hasattr(os, "killpg"):
+        os.killpg(process.pid, signal.SIGINT)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(GRACE_SECONDS)
 
 
 def heading(gpu: str | None) -> str:
@@ -112,6 +126,8 @@ def main() -> None:
     parser.add_argument("--report", type=Path, default="gpu-report.md", help="(%(default)s)")
     parser.add_argument("--minutes", type=float, default=9.5, help="for all steps (%(default)s)")
     options = parser.parse_args()
+    if shutil.which("ninja") is None:
+        sys.exit("The build needs ninja. Install it with `pip install ninja`.")
     gpu = torch.cuda.get_device_name() if torch.cuda.is_available() else None
     left, verdicts = steps(gpu is not None), []
     options.report.write_text(heading(gpu) + "\n", "utf-8")

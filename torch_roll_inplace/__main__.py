@@ -48,8 +48,9 @@ def show_build() -> None:
 
 def check_gpus() -> None:
     devices = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    if not all([_self_check.check(device) for device in devices]):  # noqa: C419 (check every one)
-        raise SystemExit("roll_ and torch.roll disagree: do not use this build on that GPU")
+    failed = [str(device) for device in devices if not _self_check.check(device)]
+    if failed:
+        raise SystemExit(f"Our kernels do not run, or disagree with torch.roll, on {failed}.")
 
 
 if __name__ == "__main__":

@@ -37,11 +37,12 @@ CASES = {
 
 
 def check(device: torch.device) -> bool:
-    """Print a row for each case, and return whether all were right."""
+    """Print a row for each case, and return whether our kernels ran and were all right."""
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
     print(f"\nChecking {name}. Times are in ms, and extra memory is in MiB.")
     if not _library.has_kernels(device):
-        print(f"Rolls use built-in ops, because {_library.why_no_kernels(device)}")
+        print(f"FAILED: rolls use built-in ops, because {_library.why_no_kernels(device)}")
+        return False
     print(f"{'':30}{'roll_':>16}{'torch.roll':>16}")
     verdicts = [_check_case(name, case, device) for name, case in CASES.items()]
     return all(verdicts)

@@ -27,6 +27,11 @@ TorchRollInplaceRuntime torch_roll_inplace_runtime = {
     cudaGetDevice,
     cudaGetErrorString};
 
+// tools/launch_kernels.py sets this to 0, so that small tensors reach the
+// kernels that have 64-bit indices.
+ROLL_EXPORT int64_t torch_roll_inplace_max_lanes_for_32_bits;
+int64_t torch_roll_inplace_max_lanes_for_32_bits = INT32_MAX;
+
 namespace torch_roll_inplace::cuda {
 namespace {
 
@@ -149,6 +154,12 @@ struct Gpu {
   }
 };
 
+Launcher<Gpu> launcher_for(Gpu& gpu) {
+  Limits limits;
+  limits.max_lanes_for_32_bits = torch_roll_inplace_max_lanes_for_32_bits;
+  return Launcher(gpu, limits);
+}
+
 // A full or busy device, or a stream capture. Any other error is taken to mean
 // that there is no code for the GPU, for which CUDA has many: a missing
 // architecture can even give cudaErrorSymbolNotFound (NVIDIA/nccl#1372).
@@ -198,7 +209,7 @@ void roll(
   Gpu gpu(queue);
   gpu.load_and_run([&] {
     for (const Plan& plan : plans) {
-      Launcher(gpu).roll(data, plan, algorithm);
+      launcher_for(gpu).roll(data, plan, algorithm);
     }
   });
 }
@@ -209,7 +220,7 @@ void roll_each(
     const LinesPlan& plan,
     Queue queue) {
   Gpu gpu(queue);
-  gpu.load_and_run([&] { Launcher(gpu).roll_each(data, shifts, plan); });
+  gpu.load_and_run([&] { launcher_for(gpu).roll_each(data, shifts, plan); });
 }
 
 } // namespace torch_roll_inplace::cuda

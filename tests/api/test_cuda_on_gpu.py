@@ -10,6 +10,7 @@ pytestmark = pytest.mark.gpu
 
 def test_runs_on_the_current_stream(algorithm):
     x, values = torch.zeros(1 << 20, device="cuda"), torch.arange(1 << 20, device="cuda").float()
+    x.roll_(12345, algorithm=algorithm)  # Loading the kernels may wait for the device.
     torch.cuda.synchronize()
     stream = torch.cuda.Stream()
     with torch.cuda.stream(stream):

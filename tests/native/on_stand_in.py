@@ -12,6 +12,7 @@ import os
 import runpy
 import sys
 import threading
+import types
 import warnings
 
 import pytest
@@ -255,6 +256,31 @@ def test_demo_gets_as_far_as_comparing(capsys):
     assert capsys.readouterr().out.count("MISMATCH") == 2 * len(demo._self_check.CASES)
 
 
+def test_sanitizers_get_each_kernel_variant_once():
+    tool, kernels = runpy.run_path(str(ROOT / "tools/launch_kernels.py")), []
+    for name, bits, check in tool["variants"]():
+        take_launches()
+        tool["launch"](bits, check)
+        assert len(take_launches()) == (2 if name.startswith("Reverse") else 1), name
+        kernels.append(ctypes.c_void_p.in_dll(stand_in.runtime(), "stand_in_last_kernel").value)
+    assert len(kernels) == len(set(kernels)) == 42
+
+
+def test_alone_fallback_fails_every_gpu_check(monkeypatch, capsys):
+    setting("device_without_code").value = 1
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    monkeypatch.setattr(sys, "argv", ["script", "--device", "cuda"])
+    with torch.cuda.device(1):
+        assert not demo._self_check.check(torch.device("cuda", 1))
+        assert " ok " not in capsys.readouterr().out
+        for script in ("tools/launch_kernels.py", "benchmarks/roll.py"):
+            with pytest.raises(SystemExit, match="our kernels do not run"):
+                runpy.run_path(str(ROOT / script), run_name="__main__")
+        set_up = runpy.run_path(str(ROOT / "tests/conftest.py"))["pytest_runtest_setup"]
+        with pytest.raises(pytest.fail.Exception, match="there is a GPU, but"):
+            set_up(types.SimpleNamespace(get_closest_marker=lambda name: name == "gpu"))
+
+
 def test_benchmark_gets_as_far_as_comparing(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     arguments = ["--device", "cuda", "--filter", "one image", "--no-peers"]
@@ -311,8 +337,6 @@ def fail_on_call(monkeypatch, number, name, error):
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
 def test_alone_fallback_keeps_the_meaning_of_errors(name, mode, monkeypatch):
     x, shifts = operands(1, 3500)
-    # An exception of Python cannot pass through the native kernel of an operator.
-    is_native = mode is torch.inference_mode and ("operator" in name or "Inductor" in name)
 
     def roll():
         with mode():
@@ -321,10 +345,10 @@ def test_alone_fallback_keeps_the_meaning_of_errors(name, mode, monkeypatch):
                 pass
 
     fail_on_call(monkeypatch, 1, "new_empty", torch.OutOfMemoryError("out of memory"))
-    with pytest.raises(RuntimeError if is_native else torch.OutOfMemoryError, match="out of mem"):
+    with pytest.raises(torch.OutOfMemoryError, match="out of mem"):
         roll()
-    # Under vmap, the roll and then its inverse are recorded. A native operator records first too.
-    assert x._version == (2 if name == "vmap" else is_native and "operator" in name)
+    # Under vmap, the roll and then its inverse are recorded.
+    assert x._version == (2 if name == "vmap" else 0)
 
     fail_on_call(monkeypatch, 2, "copy_", torch.OutOfMemoryError("out of memory"))
     with pytest.raises(RuntimeError, match="partly rolled") as error:

@@ -119,6 +119,7 @@ int stand_in_loads_before_error = 0;
 int stand_in_device_without_code = -1;
 int stand_in_has_no_texts = 0;
 const char* (*stand_in_real_error_string)(cudaError_t) = nullptr;
+const void* stand_in_last_kernel = nullptr;
 int stand_in_devices_set = 0; // by our library
 // Runtimes share a thread's context, and with it the device. This parts them.
 int stand_in_hides_torchs_device = 0;
@@ -157,12 +158,13 @@ cudaError_t stand_in_get_attributes(cudaFuncAttributes*, const void*) {
 }
 
 cudaError_t stand_in_launch(
-    const void*,
+    const void* kernel,
     dim3 blocks,
     dim3,
     void** arguments,
     size_t,
     cudaStream_t stream) {
+  stand_in_last_kernel = kernel;
   // The data's address is the first member of every kernel.
   record(kRoll, stream, *static_cast<void**>(arguments[0]), blocks.x);
   return after(stand_in_launches_before_error, stand_in_launch_error);

@@ -20,7 +20,7 @@ def test_on_a_fresh_copy_with_only_torch_and_pytest(tmp_path):
     for name in ("hypothesis", "timm", "torchvision", "xdist"):
         (stubs / f"{name}.py").write_text("raise ModuleNotFoundError(name=__name__)")
     sanitizer = stubs / "compute-sanitizer"  # one tool fails, and the other only runs the program
-    sanitizer.write_text('#!/bin/sh\n[ $2 = memcheck ] && echo bad && exit 3\nshift 6; exec "$@"\n')
+    sanitizer.write_text('#!/bin/sh\n[ $2 = memcheck ] && echo bad && exit 3\nshift 8; exec "$@"\n')
     sanitizer.chmod(0o755)
     path = f"{stubs}{os.pathsep}{os.environ['PATH']}"
     env = {"PYTHONPATH": str(stubs), "PATH": path, "CUDA_VISIBLE_DEVICES": ""}
@@ -45,4 +45,16 @@ def test_step_that_hangs_or_is_missing(tmp_path):
     with (tmp_path / "report").open("a") as report:
         assert tool["run"](tool["Step"]("", 1, hangs), 5, report) == "FAILED: out of time"
         assert "skipped" in tool["run"](tool["Step"]("", 1, ("no-such-tool",)), 5, report)
-    assert (tmp_path / "report").read_text() == "so far\n"
+    text = (tmp_path / "report").read_text()
+    assert text.startswith("so far\n")
+    assert text.endswith("KeyboardInterrupt\n")
+
+
+def test_pytest_that_runs_out_of_time_keeps_its_tracebacks(tmp_path):
+    tool, tests = runpy.run_path(str(ROOT / "tools/check_gpu.py")), tmp_path / "test_two.py"
+    tests.write_text("import time\ndef test_a(): 1 / 0\ndef test_b(): time.sleep(600)\n")
+    command = (sys.executable, "-m", "pytest", "-p", "no:cacheprovider", str(tests))
+    step = tool["Step"]("", 1, command, {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"})
+    with (tmp_path / "report").open("a") as report:
+        assert tool["run"](step, 10, report) == "FAILED: out of time"
+    assert "ZeroDivisionError" in (tmp_path / "report").read_text()

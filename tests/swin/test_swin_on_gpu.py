@@ -33,8 +33,8 @@ def test_training_under_autocast(mode, device):
     models = (converted(stock, mode), nn.Sequential(stock, nn.Tanh()))
     for model in models:
         model.forward = torch.autocast(device, torch.bfloat16)(model.forward)
-    for _ in range(4):  # a graph is warmed up, recorded and replayed
-        x = torch.randn(4, 192, 8, device=device)
+    # A graph is warmed up, recorded and replayed. The inputs are drawn first, since `step` reseeds.
+    for x in torch.randn(4, 4, 192, 8, device=device):
         actual, expected = (flat_step(model, x) for model in models)
         assert (actual - expected).norm() < 0.02 * expected.norm()
 
