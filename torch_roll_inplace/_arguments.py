@@ -154,12 +154,19 @@ def check_no_self_overlap(tensor: Tensor) -> None:
 
 
 def check_storage(tensor: Tensor) -> None:
-    """Tensors whose storage was freed keep their sizes, as under FSDP."""
-    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    needed = (tensor.storage_offset() + reach + 1) * tensor.itemsize
-    available = tensor.untyped_storage().nbytes()
-    if tensor.numel() > 0 and available < needed:
+    if not has_storage(tensor):
+        needed, available = _bytes_spanned(tensor), tensor.untyped_storage().nbytes()
         raise RuntimeError(f"the tensor spans {needed} bytes but its storage has {available}")
+
+
+def has_storage(tensor: Tensor) -> bool:
+    """A tensor whose storage was freed keeps its sizes, as under FSDP."""
+    return tensor.numel() == 0 or tensor.untyped_storage().nbytes() >= _bytes_spanned(tensor)
+
+
+def _bytes_spanned(tensor: Tensor) -> int:
+    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return int(tensor.storage_offset() + reach + 1) * tensor.itemsize
 
 
 def share_storage(a: Tensor, b: Tensor) -> bool:

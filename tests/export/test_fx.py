@@ -130,7 +130,7 @@ def test_quantization_refuses_only_a_roll_that_it_would_lose(view):
     class ReadsAnOlderView(Between):
         def forward(self, x):
             y = self.first(x)
-            z = view(y)
+            z = view(y)[:]
             y.roll_(1, 2)
             return z
 

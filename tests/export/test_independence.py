@@ -70,7 +70,8 @@ def test_rolls_while_another_thread_exports(exporter, tmp_path):
     step(x)
     block, tokens = tri.swin.convert_(FixedBlock(), chunk_size=16), []
     block(torch.randn(1, 192, 8))
-    block.mlp[1].forward = lambda t: tokens.append(t.numel() // 16) or t
+    note = tokens.append  # A list in the closure would count as the layer's state.
+    block.mlp[1].forward = lambda t: t if t.is_meta else note(t.numel() // 16) or t
     with another_thread_is_in(export):
         assert step(x).tolist() == [2, 3, 0, 1]
         assert torch.ops.torch_roll_inplace.roll_(x, [1]).tolist() == [1, 2, 3, 0]

@@ -310,3 +310,14 @@ def test_models_that_version_0_2_pickled():
     blocks = [m for model in stored["models"] for m in model.modules() if hasattr(m, "attn")]
     options = [(block._chunk_size, block._chunk_when_captured) for block in blocks]
     assert options == [(None, False)] * 2 + [(9, True)] * 2
+
+
+@torch.no_grad()
+def test_transformers_trace_refuses_the_transposed_size():
+    need_torchscript("trace")
+    stock, x = hugging_face("Swin", 0.0).eval(), torch.randn(2, 3, 32, 64)
+    model = swin.convert_(copy.deepcopy(stock), chunk_when_captured=True, chunk_size=64)
+    traced = torch.jit.trace(model, x, strict=False)
+    torch.testing.assert_close(traced(x[:1]), dict(stock(x[:1])))
+    with pytest.raises(RuntimeError, match="is invalid for input"):
+        traced(x.mT)

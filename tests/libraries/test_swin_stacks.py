@@ -223,13 +223,14 @@ def test_gradients_and_peak(family, stack, tmp_path, request):
 
 
 def test_set_input_size_repeats_no_check(monkeypatch):
-    from torch_roll_inplace.swin._recognize import verdicts
+    from torch_roll_inplace.swin._recognize import layers, wiring
 
     stock = FAMILIES["timm"][0]().eval()
     model = swin.convert_(copy.deepcopy(stock), chunk_size=200)
     for step, size in enumerate([(256, 256), (288, 320), (352, 256), (320, 384), (416, 288)]):
         if step == 2:
-            monkeypatch.setattr(verdicts, "isolated", lambda *_: pytest.fail("checked again"))
+            for check in ((wiring, "find_recipe"), (layers, "check")):
+                monkeypatch.setattr(*check, lambda *_: pytest.fail("checked again"))
         for module in (model, stock):
             module.set_input_size(size, window_size=(7, 7), always_partition=True)
         x = torch.randn(1, 3, *size)

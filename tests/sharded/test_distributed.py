@@ -11,11 +11,13 @@ from torch_roll_inplace._sharded.exchange_plan import plan_shard
 
 
 @pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed")
-@pytest.mark.parametrize("world_size", [2, 3, 4])
-def test_real_processes(world_size, tmp_path):
+@pytest.mark.parametrize(
+    ("worker", "world_size"), [*(("distributed", n) for n in (2, 3, 4)), ("swin", 2)]
+)
+def test_real_processes(worker, world_size, tmp_path):
     def run_rank(rank):
         return run_python(
-            *(ROOT / "tests/sharded/distributed_worker.py", rank, world_size, tmp_path / "store"),
+            *(ROOT / f"tests/sharded/{worker}_worker.py", rank, world_size, tmp_path / "store"),
             env={
                 **ON_LOOPBACK,
                 "OMP_NUM_THREADS": "1",

@@ -36,3 +36,14 @@ attention_kernels: Callable[[], list[Any]] = partial(_kernels, True)
 is_profiling = find("torch._C:_autograd._profiler_enabled") or (lambda: False)
 arguments_of = attrgetter("_schema.arguments")
 example_of: Callable[[Any], int] = attrgetter("node.hint")  # of a symbolic size
+
+# FSDP wraps a module in one that has a child of this name.
+FSDP_CHILD = "_fsdp_wrapped_module"
+
+
+def is_shard(weight: torch.Tensor) -> bool:
+    """Whether DTensor, FSDP or DeepSpeed's ZeRO-3 holds only a part of this weight here."""
+    # FSDP also marks its flat parameter and its views of that, which are whole in forward.
+    is_original = type(weight) is torch.nn.Parameter and not hasattr(weight, "_is_flat_param")
+    is_of_fsdp = is_original and hasattr(weight, "_fsdp_flattened")
+    return is_of_fsdp or hasattr(weight, "device_mesh") or hasattr(weight, "ds_id")

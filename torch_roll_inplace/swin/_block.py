@@ -14,6 +14,7 @@ from .._torch_private.inductor import DYNAMO
 from ._base.reasons import CannotChunkError, NotWantedError, announce
 from ._capture import exports
 from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
+from ._recognize import calls
 from ._run import draws
 from ._run.block import Run, draw_scales, run_in_chunks
 from ._run.geometry import of_fixed_size
@@ -73,7 +74,13 @@ def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str
 
 def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
     call, recipe = plan.call, plan.recipe
-    tokens = of_fixed_size(x.unflatten(1, call.sizes) if call.is_flat else x)
+    if call.is_flat and _context.is_tracing():
+        # The trace must check the sizes that it is given, and not only their product.
+        sizes = calls.given_sizes(request.block, request.values, call.size_slots)
+        x = x.view(x.shape[0], *sizes, x.shape[-1])
+    elif call.is_flat:
+        x = x.unflatten(1, call.sizes)
+    tokens = of_fixed_size(x)
     parts = recipe.layers.found_in(request.guards.modules)
     scales = draw_scales([(at, parts[path]) for at, path in recipe.layers.drops(parts)], tokens)
     seed = draws.read_seed(draws.new_seed()) if recipe.has_dropout and not is_captured else None

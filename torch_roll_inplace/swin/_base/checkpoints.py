@@ -2,12 +2,18 @@
 
 import contextlib
 import inspect
-import sys
 import weakref
 from collections.abc import Hashable
-from typing import Any
 
+import torch
+from torch.autograd.function import FunctionCtx
+
+from ... import _context
 from ..._torch_private import swin as private
+
+
+class Anonymous:
+    """Stands for every Function that has `setup_context`, whose `forward` is given no `ctx`."""
 
 
 def may_be_in_checkpoint() -> bool:
@@ -18,8 +24,8 @@ def may_be_in_checkpoint() -> bool:
 def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]:
     """Return those in their first pass, and the one that is being recomputed, with which time.
 
-    A reentrant one is an autograd Function with "Checkpoint" in its name, as in torch, DeepSpeed
-    and Megatron. The other kind is known to its saved-tensor hooks.
+    Any autograd Function that calls a block counts as a reentrant one. The other
+    kind is known to its saved-tensor hooks.
     """
     first_passes, recomputation, stack = [], None, []
     try:
@@ -37,13 +43,15 @@ def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]
                     first_passes.append(held)
                 elif type(held) is weakref.ref and isinstance(held(), private.CheckpointFrame):
                     recomputation = recomputation or (held(), pack)
-    frame: Any = sys._getframe()
-    while frame := frame.f_back:
+    for frame in _context.calling_frames():
         code = frame.f_code
-        if code.co_name in ("forward", "backward") and code.co_varnames[:1] == ("ctx",):
-            ctx = frame.f_locals.get("ctx")
-            if "Checkpoint" in type(ctx).__name__:
-                if code.co_name == "backward":
-                    return first_passes, recomputation or (ctx, private.backward_id())
-                first_passes.append(ctx)
+        if code.co_name not in ("forward", "backward") or not code.co_varnames:
+            continue
+        ctx = frame.f_locals.get(code.co_varnames[0])
+        if isinstance(ctx, FunctionCtx) and code.co_name == "backward":
+            return first_passes, recomputation or (ctx, private.backward_id())
+        if isinstance(ctx, FunctionCtx):
+            first_passes.append(ctx)
+    if not (first_passes or private.takes_tangents() or torch.is_inference_mode_enabled()):
+        first_passes.append(Anonymous)
     return first_passes, recomputation

@@ -9,11 +9,17 @@ import inspect
 import logging
 import re
 import threading
-import weakref
 from collections import deque
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from pathlib import PurePath
-from types import FunctionType, MemberDescriptorType, MethodType, ModuleType, SimpleNamespace
+from types import (
+    BuiltinFunctionType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any
 
 import numpy as np
@@ -21,21 +27,23 @@ import torch
 from torch import Tensor, nn
 
 from ... import _context
+from ..._arguments import has_storage
 from ..._torch_private import front
 from ..._torch_private import swin as private
 from ..._torch_private.swin import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS
-from .state import OUR_ATTRIBUTES
+from .nonlocals import Nonlocals
+from .state import OUR_ATTRIBUTES, Cache
 
 _IGNORED = MODULE_INTERNALS | OUR_ATTRIBUTES
 _LABELS = ("id2label", "label2id")  # long tables in transformers' configs, which no layer reads
 _CONSTANTS = (type(None), bool, int, float, str)
-_CODE = (FunctionType, classmethod, staticmethod, property)
-_ATOMS = frozenset({*_CONSTANTS, *_CODE, torch.dtype, torch.device})
+_CODE = frozenset({FunctionType, classmethod, staticmethod, property})
+_PLAIN = frozenset({*_CONSTANTS, BuiltinFunctionType, ModuleType, torch.dtype, torch.device})
+_ATOMS = _PLAIN | _CODE
 # What never changes, and then what changes no result.
 _INERT = (*_CONSTANTS, complex, bytes, range, enum.Enum, np.number, np.bool_, PurePath, re.Pattern)
 _INERT += (ModuleType, logging.Logger, type(threading.Lock()), type(threading.RLock()))  # type: ignore[assignment]
 _MOST_LEVELS, _MOST_ITEMS = 8, 4096
-_globals_by_class: weakref.WeakKeyDictionary[type, Any] = weakref.WeakKeyDictionary()
 
 
 def is_constant(value: Any) -> bool:
@@ -60,7 +68,8 @@ def value_as_setting(tensor: Tensor) -> str | None:
     if type(tensor) is not Tensor or tensor.numel() != 1 or tensor.requires_grad:
         return None
     is_readable = tensor.is_cpu and not front.functorch_is_active()
-    return repr(tensor.tolist()) if is_readable and not tensor.is_sparse else None
+    is_readable = is_readable and not tensor.is_sparse and has_storage(tensor)
+    return repr(tensor.tolist()) if is_readable else None
 
 
 class _UnwatchableError(Exception):
@@ -75,6 +84,9 @@ class Guards:
         self.tensors: list[Tensor] = []
         self.unwatched: list[tuple[str, str]] = []  # paths and names
         self.obstacle: tuple[str, str] | None = None  # a path, and why it cannot even be checked
+        # The paths of the modules whose code reads a tensor from a global or a closure.
+        self.reads_outside_tensor: set[str] = set()
+        self._searches: Cache = vars(root).get("_verdicts") or Cache()
         self._classes: dict[type, Hashable] = {}
         self._objects: dict[int, Hashable] = {}
         for path, module in self.modules.items():
@@ -89,14 +101,17 @@ class Guards:
             return ()
         if private.caches_parametrizations() and "parametrizations" in attributes[CHILDREN]:
             self.obstacle = self._path, "is parametrized, and parametrize.cached() is on"
+        if private.FSDP_CHILD in attributes[CHILDREN]:
+            self.obstacle = self._path, "FSDP shards by itself. Let FSDP wrap whole blocks instead"
         settings: list[tuple[str, Any]] = [
             (name, None if tensor is None else self._tensor(tensor))
             for name, tensor in attributes[PARAMETERS].items()
         ]
-        held = [(name, attributes[name]) for name in sorted(attributes.keys() - _IGNORED)]
-        for name, value in (*held, *attributes[BUFFERS].items()):
+        buffers = attributes[BUFFERS]
+        for name in (*sorted(attributes.keys() - _IGNORED), *buffers):
+            value = buffers[name] if name in buffers else attributes[name]
             try:
-                settings.append((name, value if type(value) in _ATOMS else self._value(value)))
+                settings.append((name, value if type(value) in _PLAIN else self._value(value)))
             except _UnwatchableError:
                 settings.append((name, type(value)))
                 self.unwatched.append((self._path, name))
@@ -113,22 +128,39 @@ class Guards:
         return kind, tensor.shape, tensor.dtype, tensor.device
 
     def _class(self, kind: type) -> Hashable:
-        """Return its methods and class attributes, and the functions that those methods call."""
-        if kind not in self._classes:
-            self._classes[kind] = kind
-            members = [
-                value
-                for cls in kind.__mro__[:-1]
-                if cls is not nn.Module
-                for name, value in vars(cls).items()
-                if type(value) is FunctionType or name[:2] != "__"
-            ]
-            if (names := _globals_by_class.get(kind)) is None:
-                names = _globals_by_class[kind] = _functions_called_by(members)
-            members += [scope.get(name) for scope, name in names]
-            described = [m if type(m) in _ATOMS else self._value_or_identity(m) for m in members]
-            self._classes[kind] = kind, *described
+        """Describe its methods and class attributes, and all that its `forward` reads."""
+        if kind in self._classes:
+            return self._classes[kind]
+        self._classes[kind] = kind  # A class attribute may lead back to the class.
+        methods, data = [], []
+        for cls in kind.__mro__[:-1]:
+            for name, value in vars(cls).items() if cls is not nn.Module else ():
+                if type(value) in _CODE:
+                    methods.append((name, value))
+                elif name[:2] != "__":
+                    data.append(value if type(value) in _PLAIN else self._value_or_identity(value))
+        forward = dict(reversed(methods)).get("forward")
+        read = forward and self._nonlocals(forward, tuple(methods))
+        self._classes[kind] = kind, *methods, read, *data
         return self._classes[kind]
+
+    def _nonlocals(self, function: Any, methods: tuple[tuple[str, Any], ...] = ()) -> Hashable:
+        """Describe the globals and closure variables that a function reads."""
+        found = self._searches.recall((function, methods), lambda: Nonlocals(function, methods))
+        values, count = found.values(), len(self.tensors)
+        if _ATOMS.issuperset(map(type, values)):  # This is the usual case, and the quickest.
+            return tuple(values)
+        try:
+            described = self._items(values, 0)
+        except _UnwatchableError:
+            self.obstacle = (
+                self._path,
+                "reads a global or a closure in which a change cannot be seen",
+            )
+            return None
+        if any(value_as_setting(tensor) is None for tensor in self.tensors[count:]):
+            self.reads_outside_tensor.add(self._path)
+        return described
 
     def _value_or_identity(self, value: Any) -> Hashable:
         try:
@@ -148,13 +180,16 @@ class Guards:
             return self._module(value, level)
         if kind is MethodType:
             owner = self._path_of(value.__self__)
-            return value.__func__, id(value.__self__) if owner is None else owner
+            owner_key = id(value.__self__) if owner is None else owner
+            return self._value(value.__func__, level), owner_key
+        if kind is FunctionType and level == 0:
+            return value, self._nonlocals(value)
         if isinstance(value, type):
-            return self._class(value)
+            return self._class(value) if _may_hold_settings(value) else value
         if isinstance(value, functools.partial):
-            return self._items((value.func, value.args, value.keywords), level)
+            return self._value(value.func, level), self._items((value.args, value.keywords), level)
         if isinstance(value, _INERT) or inspect.isroutine(value):
-            return value
+            return value if isinstance(value, Hashable) else id(value)
         if kind is np.ndarray and value.size <= _MOST_ITEMS:
             return value.shape, self._items(value.ravel().tolist(), level)
         if isinstance(value, (tuple, list, set, frozenset, deque)):
@@ -193,6 +228,11 @@ def _is_frozen(tensor: Tensor) -> bool:
         return False
 
 
+def _may_hold_settings(kind: type) -> bool:
+    """The classes of torch and of Python have many members, and users keep no setting there."""
+    return kind.__module__.partition(".")[0] not in ("torch", "builtins")
+
+
 def _is_operator(kind: type) -> bool:
     return kind.__module__ == type(torch.ops.aten.add).__module__
 
@@ -203,9 +243,3 @@ def _fields_of(value: Any) -> dict[str, Any]:
         slots = (name for name, slot in vars(cls).items() if type(slot) is MemberDescriptorType)
         fields |= {name: getattr(value, name, None) for name in slots}
     return fields
-
-
-def _functions_called_by(members: Iterable[Any]) -> list[tuple[dict[str, Any], str]]:
-    methods = (member for member in members if type(member) is FunctionType)
-    used = ((method.__globals__, name) for method in methods for name in method.__code__.co_names)
-    return [(scope, name) for scope, name in used if type(scope.get(name)) is FunctionType]

@@ -76,7 +76,9 @@ class Layers:
     after: tuple[str, ...]
     second: tuple[str, ...]
     attention_arguments: Arguments | None  # None if the attention cuts the windows itself
-    outputs: int | None  # the length of the tuple that the block returns, if it returns one
+    # These are the lengths of the tuples that the attention and the block return, if they do.
+    attention_outputs: int | None
+    outputs: int | None
 
     @property
     def chains(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._base.checkpoints import may_be_in_checkpoint, running_checkpoints
+from .._base.checkpoints import Anonymous, may_be_in_checkpoint, running_checkpoints
 from .plan import Choice, Options, Request
 
 
@@ -55,13 +55,17 @@ class History:
         if self._met_backward:
             self._before = self._before if self._met_detour else None
             self._met_detour = self._met_backward = False
+            self._notes.pop(Anonymous, None)
 
     def _repeat(self, request: Request, now: Choice, checkpoint: Any, run: Hashable) -> Choice:
-        by_kind = self._notes.get(checkpoint, {})
+        is_anonymous = checkpoint not in self._notes
+        by_kind = self._notes.get(Anonymous if is_anonymous else checkpoint, {})
         choice: Choice | None
         if (notes := by_kind.get(_kind_of(request))) is None:  # it came before any change
             choice = request.choose(self._before) if self._before and not by_kind else now
             choice = request.earlier_choice(choice) if choice.is_detour else choice
+        elif is_anonymous and len({(c.options, c.is_detour) for c in notes.choices}) > 1:
+            choice = None
         elif (place := notes.repeated.get(run, 0)) < len(notes.choices):
             choice, notes.repeated[run] = notes.choices[place], place + 1
         else:  # the change came after its first calls. That is harmless if none trains in chunks.

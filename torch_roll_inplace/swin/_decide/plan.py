@@ -128,6 +128,7 @@ class Request:
         axes = axes_of(recipe, call.sizes, *structure.window_and_shift(block, len(call.sizes)))
         if (mask := self.mask(recipe)) is not None and not fits(mask, axes, self._batch):
             raise CannotChunkError("is given a mask that is not one for each window")
+        verdicts.require_same_ops(self.guards, recipe, call, self._batch, block._verdicts)
         shape, trains = (self._batch, *call.sizes, call.channels), self.trains or recipe.has_dropout
         tiling = tile(shape, x.device, axes, chunk_size, trains, self._any_batch)
         return Plan(call, recipe, tuple(axes), tiling)
@@ -156,6 +157,7 @@ def check_surroundings(guards: Guards, trains: bool) -> None:
         raise TransientError(f"has a hook that would see only chunks, on every module. {remedy}")
     for path, module in guards.modules.items():
         if path and (hooks := hooks_of(module)):
+            verdicts.require_whole_weights(guards)  # Or the hook is not the user's to remove.
             number, hook = next(iter(hooks.items()))
             what = f"{getattr(hook, '__name__', type(hook).__name__)} on {layer_name(path, module)}"
             text = f"has a hook that would see only chunks, {what}. {remedy}"

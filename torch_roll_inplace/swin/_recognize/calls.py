@@ -92,18 +92,38 @@ def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tu
     if Slot.MASK in values and len(mask_shape) != 3:
         raise CannotChunkError("is given a mask that is not one for each window")
 
-    told = {slot: getattr(block, name, None) for slot, name in SIZE_ATTRIBUTES.items()} | values
+    told = _told(block, values)
     resolution = getattr(block, "input_resolution", None)
     readings, of_mask = [], (mask_shape, getattr(mask, "dtype", None) == torch.bool)
     for slots in _size_slots({slot for slot, value in told.items() if value is not None}):
-        if slots and (slots[0] in values or (x.dim() == 3 and Slot.SIZES not in values)):
-            given: Any = [told[slot] for slot in slots]
-        else:
-            given = values.get(Slot.SIZES, x.shape[1:-1] if x.dim() > 3 else resolution)
-        sizes = _sizes_of(x, given)
+        sizes = _sizes_of(x, given_sizes(block, values, slots))
         own = isinstance(resolution, Sequence) and tuple(resolution) == sizes
         readings.append(Call(arguments, sizes, slots, x.shape[-1], x.dim() == 3, own, *of_mask))
     return tuple(readings)
+
+
+def given_sizes(block: Any, values: dict[Slot, Any], slots: tuple[Slot, ...]) -> Any:
+    """Return the spatial sizes just as the block is given them. In a trace, they are tensors."""
+    x = values[Slot.TOKENS]
+    if slots and (slots[0] in values or (x.dim() == 3 and Slot.SIZES not in values)):
+        return [_told(block, values)[slot] for slot in slots]
+    if Slot.SIZES in values:
+        return values[Slot.SIZES]
+    return x.shape[1:-1] if x.dim() > 3 else getattr(block, "input_resolution", None)
+
+
+def size_arguments(call: Call) -> dict[Slot, Any]:
+    """Return the arguments that tell a block this call's sizes."""
+    return {Slot.SIZES: call.sizes, **dict(zip(call.size_slots, call.sizes, strict=False))}
+
+
+def size_attributes(block: nn.Module, call: Call) -> dict[str, Any]:
+    """Return the attributes that tell a block this call's sizes."""
+    attributes: dict[str, Any] = {"input_resolution": call.sizes} if call.at_own_resolution else {}
+    for slot, size in zip(call.size_slots, call.sizes, strict=False):
+        if hasattr(block, SIZE_ATTRIBUTES[slot]):
+            attributes[SIZE_ATTRIBUTES[slot]] = size
+    return attributes
 
 
 def example_arguments(forward: Any) -> Arguments:
@@ -161,6 +181,10 @@ def other_sizes(call: Call, windows: Sequence[int]) -> Iterator[Call]:
 
 def count_windows(sizes: Sequence[int], windows: Sequence[int]) -> int:
     return math.prod(-(-size // window) for size, window in zip(sizes, windows, strict=True))
+
+
+def _told(block: Any, values: dict[Slot, Any]) -> dict[Slot, Any]:
+    return {slot: getattr(block, name, None) for slot, name in SIZE_ATTRIBUTES.items()} | values
 
 
 def _size_slots(told: set[Slot]) -> list[tuple[Slot, ...]]:

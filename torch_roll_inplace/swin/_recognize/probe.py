@@ -41,6 +41,7 @@ class Probe:
         self.masks: dict[MaskSource, Tensor | None] = {MaskSource.COMPUTED: None}
         # What the last run of `forward` showed.
         self.calls: list[str] = []
+        self.widths: set[int] = set()  # of the last dim of the layers' inputs
         self.attention_arguments: Arguments | None = None
         self.masked_scores: tuple[float | bool | None, ...] = (-100.0,)  # the candidates
         self.shares_mask = False
@@ -48,7 +49,7 @@ class Probe:
         self._conditions: set[object] = set()
 
         self._generator = torch.Generator().manual_seed(0)
-        self._attention_outputs = attention_outputs
+        self.attention_outputs = attention_outputs
         twin, wiring = snapshot(block), [""]
         self._twin, self._forward = twin, getattr(block, "_stock_class", type(block)).forward
         for path, part, is_wiring in list(structure.layers_and_wiring(twin)):
@@ -57,9 +58,7 @@ class Probe:
             elif type(part) is not nn.Identity:
                 self._replace(path, self._stand_in(block, path, channels))
         for module in map(twin.get_submodule, wiring):
-            # A checkpoint changes no value, but its backward sets the global random state.
-            switches = [name for name, value in vars(module).items() if value is True]
-            vars(module).update(dict.fromkeys(filter(_CHECKPOINT_SWITCH.search, switches), False))
+            turn_off_checkpoints(module)
         # No guard watches the values of these, so they must not matter.
         for holder, key in tensor_slots(twin):
             tensor = holder[key]
@@ -72,10 +71,9 @@ class Probe:
         return torch.randn(shape, dtype=torch.float64, generator=self._generator)
 
     def own_forward(self, x: Tensor, may_settle: bool = True) -> Tensor:
-        sizes, given = self.call.sizes, x.clone()
+        given = x.clone()
         tokens = given.flatten(1, -2) if self.call.is_flat else given
-        values: dict[Slot, Any] = dict(zip(self.call.size_slots, sizes, strict=False))
-        values |= {Slot.SIZES: sizes, Slot.TOKENS: tokens}
+        values = calls.size_arguments(self.call) | {Slot.TOKENS: tokens}
         values[Slot.MASK] = self.masks.get(MaskSource.ARGUMENT)
         before, self.calls = self._state(), []
         with keeping_to_itself("its forward"):
@@ -121,8 +119,10 @@ class Probe:
 
     def _replace(self, path: str, function: Callable[..., Any]) -> None:
         def recorded(*args: Any, **kwargs: Any) -> Any:
+            input = (*args, *kwargs.values())[0]
             self.calls.append(path)
-            self._note_conditions((*args, *kwargs.values())[0])
+            self.widths.add(input.shape[-1])
+            self._note_conditions(input)
             return function(*args, **kwargs)
 
         layer, (parent, _, name) = self._twin.get_submodule(path), path.rpartition(".")
@@ -160,17 +160,13 @@ class Probe:
             self.masked_scores = (mask.min().item(),) if mask.is_floating_point() else (False, True)
             self.shares_mask = len(mask) < len(windows)
         result = self.parts[self.attention](windows.double(), mask).to(windows.dtype)
-        count = self._attention_outputs
+        count = self.attention_outputs
         return result if count is None else (result, None)[:count]
 
     def _geometry(self, block: nn.Module, stored_mask_fits: bool) -> dict[str, Any]:
         """Return the attributes that tell a block of this call's sizes, and make up its masks."""
-        call, attributes = self.call, dict[str, Any]()
-        if call.at_own_resolution:
-            attributes["input_resolution"] = call.sizes
-        for slot, size in zip(call.size_slots, call.sizes, strict=False):
-            if hasattr(block, calls.SIZE_ATTRIBUTES[slot]):
-                attributes[calls.SIZE_ATTRIBUTES[slot]] = size
+        call = self.call
+        attributes = calls.size_attributes(block, call)
         if Slot.MASK in call.arguments:
             mask = self.random(*call.mask_shape)
             self.masks[MaskSource.ARGUMENT] = mask > 0 if call.mask_is_bool else mask
@@ -184,6 +180,13 @@ class Probe:
     def _leaf(self, *shape: int) -> Tensor:
         self.leaves.append(self.random(*shape).requires_grad_())
         return self.leaves[-1]
+
+
+def turn_off_checkpoints(module: nn.Module) -> None:
+    """A checkpoint changes no value, but its backward sets the global random state."""
+    for name, value in vars(module).items():
+        if value is True and _CHECKPOINT_SWITCH.search(name):
+            vars(module)[name] = False
 
 
 class _StandIn(nn.Module):

@@ -1,6 +1,7 @@
 """Decides whether a block, as it is now, gives the same in chunks."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
@@ -8,14 +9,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from ... import _context
+from ... import _arguments, _context
+from ..._torch_private import swin as private
 from .._base.guards import Guards
 from .._base.reasons import CannotChunkError, NotCheckedError, TransientError, layer_name
-from .._base.recipe import Recipe
+from .._base.recipe import Recipe, drops_whole_samples
 from .._base.state import Cache
 from .._run import torchvision_attention
 from .._run.block import axes_of
-from . import calls, layers, structure, wiring
+from . import branches, calls, layers, structure, wiring
 from .calls import Call
 from .isolation import isolated
 from .probe import BATCH
@@ -30,12 +32,33 @@ def require_checkable(guards: Guards) -> None:
         raise NotCheckedError(subject + what)
 
 
+def require_whole_weights(guards: Guards) -> None:
+    if not all(map(_has_values, guards.tensors)):
+        raise NotCheckedError("has weights that are sharded or absent")
+
+
+def require_same_ops(guards: Guards, recipe: Recipe, call: Call, batch: int, known: Cache) -> None:
+    """Raise if the block does anything at these sizes that it did not do when it was checked."""
+
+    def ops_at(call: Call, batch: int) -> list[Hashable]:
+        run = functools.partial(branches.list_ops, guards, recipe, call, batch)
+        return known.recall((state, call, batch), lambda: isolated(run, _CPU))
+
+    # Blocks that differ only in their rate of stochastic depth share this verdict.
+    state = tuple(item for item in guards.key if not drops_whole_samples(guards.modules[item[0]]))
+    windows, _ = structure.window_and_shift(guards.modules[""], len(call.sizes))
+    small = calls.smallest_like(call, windows, BATCH)
+    if ops_at(call, batch) != ops_at(small, BATCH):
+        raise CannotChunkError("does something else at this batch or size than on a small input")
+
+
 def first_recipe(guards: Guards, readings: Iterable[Call], known: Cache) -> tuple[Call, Recipe]:
     """Return the first of some readings of a call for which the block has a recipe.
 
     `known` holds the verdicts on the model's blocks, under all that each depends on.
     """
     require_checkable(guards)
+    require_whole_weights(guards)
     reasons = []
     for call in readings:
         try:
@@ -61,8 +84,6 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     # A replica of DataParallel has plain tensors in place of its parameters.
     floats = [tensor for tensor in guards.tensors if tensor.is_floating_point()]
     floats.sort(key=lambda t: (not isinstance(t, nn.Parameter), not t.requires_grad, t.dim() > 2))
-    if any(map(_cannot_run, floats)):
-        raise NotCheckedError("has weights that are sharded or absent")
     dtypes = tuple(dict.fromkeys(tensor.dtype for tensor in floats)) or (torch.float32,)
     device = floats[0].device if floats else _CPU
     tokens = math.prod(axis.window for axis in axes_of(recipe, call.sizes, windows, shifts))
@@ -77,9 +98,14 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     return replace(recipe, has_dropout=has_dropout, shares_mask=recipe.shares_mask and can_share)
 
 
-def _cannot_run(weight: Tensor) -> bool:
-    is_fake = _context.is_fake(weight) and not _context.is_exporting()
-    return is_fake or weight.is_meta or hasattr(weight, "device_mesh")
+def _has_values(weight: Tensor) -> bool:
+    if _context.is_fake(weight):
+        return _context.is_exporting()  # The checks make up values for an export's weights.
+    if weight.is_meta or private.is_shard(weight):
+        return False
+    # FSDP and offloading free the storage of a weight and leave its shape.
+    is_dense = type(weight) in (Tensor, nn.Parameter) and weight.layout == torch.strided
+    return not is_dense or _arguments.has_storage(torch.func.debug_unwrap(weight))
 
 
 def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
@@ -90,6 +116,11 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
     is_example = call.at_own_resolution and call.sizes == tuple(2 * window for window in windows)
     stored_fits = isinstance(stored, Tensor) and (is_example or stored.shape == mask_shape)
     of_mask = (stored is None, stored_fits, getattr(stored, "dtype", None) == torch.bool)
+    wiring_paths = ["", *(path for path, _, is_own in structure.layers_and_wiring(block) if is_own)]
+    if guards.reads_outside_tensor.intersection(wiring_paths):
+        raise CannotChunkError(
+            "has a forward that reads a tensor from a global or a closure. Move that into a layer"
+        )
     state = (_wiring_state(guards, call), *windows, *shifts, *of_mask)
 
     def find(call: Call) -> Recipe:

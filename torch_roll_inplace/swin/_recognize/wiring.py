@@ -5,8 +5,11 @@ suggests some recipes, and one is accepted only if it gives the same values and 
 weight takes part, so zero biases hide nothing.
 """
 
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -22,12 +25,10 @@ from .calls import Call
 from .probe import BATCH, Probe
 
 _NARROW_CHANNELS = 4
+# A probe's spatial sizes are hardly ever this, so it shows which dim a block takes for channels.
+_ODD_CHANNELS = 3
 # Large enough to meet a clamp that guards half precision.
 _LARGE = 1e6
-_ADVICE = (
-    "It must take tokens with their channels last, so permute them outside the block, and must "
-    "keep each parameter, such as a LayerScale's, in a module that it calls on the tokens"
-)
 
 
 class FailsError(CannotChunkError):
@@ -36,22 +37,35 @@ class FailsError(CannotChunkError):
 
 def find_recipe(guards: Guards, call: Call, stored_mask_fits: bool) -> Recipe:
     """`call` has small sizes. `stored_mask_fits` says so of `attn_mask` at the real ones."""
+    advice = functools.partial(_advice, guards, call, stored_mask_fits)
     failures = []
     # Some blocks insist on their width, and some attentions return tuples.
     for channels, outputs in itertools.product((_NARROW_CHANNELS, call.channels), (None, 1, 2)):
         probe = Probe(guards, call, channels, outputs, stored_mask_fits)
         try:
-            return _checked_recipe(probe, probe.random(BATCH, *call.sizes, channels))
+            return _checked_recipe(probe, probe.random(BATCH, *call.sizes, channels), advice)
         except (CannotChunkError, MemoryError, Warning):
             raise
         except Exception as error:
             failures.append(repr(error))
             if structure.attention_cuts_windows(guards.modules[""]):
                 break
-    raise FailsError(f"has a forward that fails on a small input ({failures[0]}). {_ADVICE}")
+    raise FailsError(f"has a forward that fails on a small input ({failures[0]}){advice()}")
 
 
-def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
+def _advice(guards: Guards, call: Call, stored_mask_fits: bool) -> str:
+    """Return a sentence on what to change in a refused block, if the cause is a known one."""
+    probe = Probe(guards, replace(call, is_flat=False), _ODD_CHANNELS, None, stored_mask_fits)
+    with contextlib.suppress(Exception):
+        probe.own_forward(probe.random(BATCH, _ODD_CHANNELS, *call.sizes))
+        if probe.widths == {_ODD_CHANNELS}:
+            return ". It must take channels last, so permute them outside the block"
+    if list(guards.modules[""].parameters(recurse=False)):
+        return ". It must keep each parameter, such as a LayerScale's, in a module that it calls"
+    return ""
+
+
+def _checked_recipe(probe: Probe, x: Tensor, advice: Callable[[], str]) -> Recipe:
     expected = probe.own_forward(x)
     for recipe, chunked in _candidates(probe):
         if _gives(chunked, x, expected) and _gives(chunked, *_large_case(probe, x)):
@@ -60,7 +74,7 @@ def _checked_recipe(probe: Probe, x: Tensor) -> Recipe:
             return recipe
     raise CannotChunkError(
         "is a variant or subclass whose forward does more than the usual block's, which is to add "
-        "window attention to its input and then an MLP, with norms and stochastic depth. " + _ADVICE
+        "window attention to its input and then an MLP, with norms and stochastic depth" + advice()
     )
 
 
@@ -74,7 +88,7 @@ def _candidates(probe: Probe) -> Iterator[tuple[Recipe, Callable[[Tensor], Tenso
         ShortDim, (True, False), probe.masks, splits, scores
     ):
         chains = (calls[:at], probe.attention, calls[at + 1 : split], calls[split:])
-        layers = Layers(*chains, probe.attention_arguments, probe.outputs)
+        layers = Layers(*chains, probe.attention_arguments, probe.attention_outputs, probe.outputs)
         recipe = Recipe(layers, short_dim, pads_first, mask_source, score, probe.shares_mask)
         axes = axes_of(recipe, probe.call.sizes, probe.windows, probe.shifts)
         mask, key = probe.masks[mask_source], (tuple(axes), mask_source, split, score)
