@@ -1,7 +1,7 @@
 """Builds the package in this clone, checks and times it on the GPU, and writes one report.
 
-It needs torch, NumPy, nvcc, ninja and pytest, and no network. A step that fails or runs out of time is
-noted, and the next one starts. Without a GPU, it runs a small part of each step on the CPU.
+It needs torch, NumPy, nvcc, ninja and pytest, and no network. A step that fails or runs out of
+time is noted, and the next one starts. Without a GPU, it runs a small part of each step on the CPU.
 """
 
 import argparse

@@ -15,6 +15,10 @@ from . import _context, _library
 
 Ints = Sequence[int]
 
+SELF_OVERLAP = (
+    "unsupported operation: more than one element of the written-to tensor refers to a single "
+    "memory location. Clone it before rolling it in place."
+)
 _INT64_MIN, _INT64_MAX = -(1 << 63), (1 << 63) - 1
 _SHIFT_DTYPES = (
     *(torch.int8, torch.int16, torch.int32, torch.int64),
@@ -147,10 +151,7 @@ def check_no_self_overlap(tensor: Tensor) -> None:
             tensor.itemsize, tensor.shape, _library.byte_strides(tensor)
         )
     if overlaps:
-        raise RuntimeError(
-            "unsupported operation: more than one element of the written-to tensor refers to a "
-            "single memory location. Clone it before rolling it in place."
-        )
+        raise RuntimeError(SELF_OVERLAP)
 
 
 def check_storage(tensor: Tensor) -> None:

@@ -1,9 +1,11 @@
 """What this thread is running under, and what kind of tensor it has."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Callable, Iterator
 from types import FrameType
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from torch.compiler import is_dynamo_compiling
 
 from ._torch_private import front, script
 from ._torch_private.front import bits_of, dual_level, keys_of_thread
+from ._torch_private.inductor import DYNAMO
 
 _EMPTY = torch.empty(0, device="cpu")  # whose sizes are tensors to the tracer
 _graph_with_dual_level_exists = False
@@ -32,6 +35,12 @@ def is_exporting() -> bool:
 
 def is_exporting_to_onnx() -> bool:
     return script.onnx_flag() and _is_called_from("torch.onnx.")
+
+
+def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do what `torch.compiler.disable` does, but do not import Dynamo, which is slow."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+    return lambda *args: (disabled() if DYNAMO in sys.modules else function)(*args)
 
 
 def calling_frames() -> Iterator[FrameType]:

@@ -123,3 +123,8 @@ def test_batch_that_depends_on_the_data_gets_the_stock_code():
     with pytest.warns(UserWarning, match="depends on the data"):
         program = torch.export.export(model, (x,))
     torch.testing.assert_close(program.module()(x), stock(x))
+
+
+def test_trace_of_an_empty_batch_is_refused():
+    with pytest.raises(ValueError, match="empty input"):
+        traced(Own(), torch.randn(0, 8, 8, 8))

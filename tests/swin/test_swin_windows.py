@@ -1,6 +1,5 @@
 import collections
 import contextlib
-import types
 
 import pytest
 import torch
@@ -8,7 +7,7 @@ import torch.nn.functional as F
 from helpers import allocations, peak_bytes, refused, slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from window_sequences import run, window_by_window
+from window_sequences import SPELLINGS, run, window_by_window
 
 from torch_roll_inplace.swin import map_windows_
 
@@ -106,7 +105,7 @@ class Mixer(torch.nn.Module):
     forward = attend
 
 
-@pytest.mark.parametrize("spelling", [lambda m: m, lambda m: m.attend], ids=["module", "method"])
+@pytest.mark.parametrize("spelling", SPELLINGS.values(), ids=SPELLINGS)
 def test_backward_sees_a_module_as_forward_did(spelling):
     x = torch.randn(2, 8, 9, 3, requires_grad=True)
     module = Mixer()
@@ -123,13 +122,29 @@ def test_backward_sees_a_module_as_forward_did(spelling):
     torch.testing.assert_close(changed, expected)
 
 
-def test_backward_raises_if_another_function_has_changed():
-    module = Mixer().eval()
-    y = map_windows_(torch.randn(2, 8, 9, 3), 4, 2, lambda *args: module(*args), chunk_size=32)
-    with torch.no_grad():
-        module.linear.weight.mul_(1.01)
+def test_weight_that_is_changed_in_place_is_caught_where_plain_code_catches_it():
+    def change_then_differentiate(x):
+        y = map_windows_(x, 4, 2, lambda *args: module(*args), chunk_size=32)
+        expected = torch.autograd.grad(y.sum(), module.linear.bias, retain_graph=True)
+        module.linear.weight.detach().mul_(1.01)
+        torch.testing.assert_close(torch.autograd.grad(y.sum(), inputs)[:1], expected)
+
+    module, x = Mixer().eval(), torch.randn(2, 8, 9, 3)
+    inputs = [module.linear.bias]
+    change_then_differentiate(x.clone())
+    inputs.append(x.requires_grad_())  # Its gradient needs the weight.
     with pytest.raises(RuntimeError, match="has changed since"):
-        y.sum().backward()
+        change_then_differentiate(x.clone())
+
+
+def test_lambdas_made_in_a_loop_each_keep_their_layer():
+    layers, x = [Mixer().eval() for _ in range(3)], torch.randn(2, 64, 64, 3, requires_grad=True)
+    y = expected = x.clone()
+    for layer in layers:
+        expected = map_windows_(expected.clone(), 4, 2, layer)
+    for layer in layers:
+        y = map_windows_(y, 4, 2, lambda w, m: layer(w, m) * y.size(0) / 2)  # noqa: B023
+    torch.testing.assert_close(*(torch.autograd.grad(t.sum(), x) for t in (y, expected)))
 
 
 @pytest.mark.parametrize("backend", slow("eager", "aot_eager", "inductor"))
@@ -210,7 +225,7 @@ def test_layers_that_share_an_empty_container(kind):
     torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0], x.sin() + x * x.cos())
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(20))
 def test_generated_modules_that_keep_state(seed):
     assert run(seed) > 0
 
@@ -237,17 +252,6 @@ def test_stored_loss_reaches_the_user_with_its_gradient():
     assert module.loss is loss
 
 
-def test_batch_norm_takes_its_statistics_from_each_chunk_once():
-    module, x = torch.nn.Sequential(torch.nn.BatchNorm1d(16)), torch.randn(3, 8, 8, 3)
-    module.forward = types.MethodType(lambda self, windows, _: self[0](windows), module)
-    y = map_windows_(x.clone().requires_grad_() * 1, 4, 0, module, chunk_size=64)
-    mean = module[0].running_mean.clone()
-    y.square().sum().backward()
-    assert module[0].num_batches_tracked == 3
-    assert torch.equal(module[0].running_mean, mean)
-    assert y.mean((1, 2, 3)).abs().max() < 1e-5
-
-
 def test_large_weight_that_is_changed_in_place_is_caught():
     module = Mixer().eval()
     module.linear = torch.nn.Linear(128, 128)
@@ -257,13 +261,12 @@ def test_large_weight_that_is_changed_in_place_is_caught():
         y.sum().backward()
 
 
-def test_container_that_a_copy_cannot_follow_raises_in_backward():
+def test_container_that_a_module_shares_with_a_closure():
     shared, x = {}, torch.randn(2, 8, 8, 3, requires_grad=True)
     module = Passes(shared, lambda windows, _: windows * shared[0])
     y = map_windows_(x.clone(), 4, 2, module, chunk_size=32)
     torch.testing.assert_close(y, x * x.sin())
-    with pytest.raises(RuntimeError, match="has changed since"):
-        y.sum().backward()
+    torch.testing.assert_close(torch.autograd.grad(y.sum(), x)[0], x.sin() + x * x.cos())
 
 
 @pytest.mark.parametrize("shape", [(2, 3136, 8), (2, 16, 8, 4), (1, 8, 8, 4), (3, 8, 2)], ids=str)
@@ -275,3 +278,79 @@ def test_function_that_works_in_place_or_returns_its_input(shape, grad_mode, fac
         y = map_windows_(x.clone(), 8, 4, lambda w, _: w if factor == 1 else w.mul_(factor))
     assert torch.equal(y, x * factor)
     assert not grad_mode or torch.autograd.grad(y.sum(), x)[0].eq(factor).all()
+
+
+@pytest.mark.parametrize("grad_mode", [False, True])
+@pytest.mark.parametrize("shift", [0, 2])
+def test_expanded_input(grad_mode, shift):
+    x = torch.randn(1, 8, 8, 2).expand(3, -1, -1, -1)
+    with torch.set_grad_enabled(grad_mode), refused(x, RuntimeError, "single memory location"):
+        map_windows_(x, 4, shift, lambda windows, _: windows * 2, chunk_size=64)
+
+
+@pytest.mark.parametrize("grad_mode", [False, True])
+def test_function_that_returns_a_tuple(grad_mode):
+    x, attention = torch.randn(1, 8, 8, 2), torch.nn.MultiheadAttention(2, 1, batch_first=True)
+    with torch.set_grad_enabled(grad_mode), pytest.raises(TypeError, match="returned a tuple"):
+        map_windows_(y := x.clone(), 4, 2, lambda w, _: attention(w, w, w))
+    assert torch.equal(x, y)
+
+
+def parametrized():
+    return torch.nn.utils.parametrizations.weight_norm(torch.nn.Linear(3, 3))
+
+
+@pytest.mark.parametrize(
+    ("make", "context"),
+    [
+        (lambda: torch.nn.LazyLinear(3), contextlib.nullcontext),
+        (parametrized, torch.nn.utils.parametrize.cached),
+        (parametrized, contextlib.nullcontext),
+    ],
+    ids=["lazy", "cached", "parametrized"],
+)
+def test_layers_that_set_themselves_up(make, context):
+    def two_steps(mapping):
+        torch.manual_seed(1)
+        layer, grads = make(), []
+        for _ in range(2):
+            with context():
+                y = mapping(x.clone(), lambda windows, _: layer(windows).sin())
+            grads += torch.autograd.grad(y.sum(), [x, *layer.parameters()])
+        return grads
+
+    x = torch.randn(2, 8, 8, 3, requires_grad=True)
+    actual = two_steps(lambda t, function: map_windows_(t, 4, 2, function, chunk_size=32))
+    torch.testing.assert_close(actual, two_steps(lambda t, function: function(t, None)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_meta_tensors():
+    module, x = Mixer().to("meta"), torch.empty(2, 80, 80, 3, device="meta", requires_grad=True)
+    map_windows_(x.clone(), 4, 2, module).sum().backward()
+    assert (x.grad.shape, module.linear.weight.grad.shape) == (x.shape, (3, 3))
+
+
+def test_torch_func_gets_plain_code():
+    x = torch.randn(2, 8, 8, 3)
+    with pytest.warns(match="torch.func"):
+        grad = torch.func.grad(lambda t: map_windows_(t * 1, 4, 2, lambda w, _: w.sin()).sum())(x)
+    torch.testing.assert_close(grad, x.cos())
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:map_windows_ (?!saves no memory under torch.compile)")
+@pytest.mark.parametrize("grad_mode", [False, True])
+def test_compiled_function_that_breaks_the_graph_runs_eagerly(grad_mode):
+    def function(windows, mask):
+        torch._dynamo.graph_break()
+        assert len(windows) <= 2
+        return windows.sin()
+
+    torch.compiler.reset()
+    x = torch.randn(2, 8, 8, 3)
+    step = torch.compile(
+        lambda t: map_windows_(t * 2, 4, 2, function, chunk_size=32), backend="eager"
+    )
+    with torch.set_grad_enabled(grad_mode):
+        torch.testing.assert_close(step(x), (2 * x).sin())

@@ -2,8 +2,8 @@
 
 from . import _old_pickles
 from ._convert import convert_
-from ._map import map_windows_
 from ._report import Report, report
+from ._windows.mapping import map_windows_
 
 __all__ = ["Report", "convert_", "map_windows_", "report"]
 

@@ -1,8 +1,6 @@
 """The forward pass of a converted block: who is calling, and then its plan or its stock code."""
 
-import functools
-import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -10,7 +8,6 @@ from torch import Tensor
 from torch.overrides import handle_torch_function
 
 from .. import _context
-from .._torch_private.inductor import DYNAMO
 from ._base.reasons import CannotChunkError, NotWantedError, announce
 from ._capture import exports
 from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
@@ -34,13 +31,7 @@ def forward(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str,
     return stock_class.forward(block, *args, **kwargs) if output is None else output
 
 
-def _unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like `torch.compiler.disable`, which would import Dynamo."""
-    disabled = functools.cache(lambda: torch.compiler.disable(function))
-    return lambda *args: (disabled() if DYNAMO in sys.modules else function)(*args)
-
-
-@_unseen_by_dynamo
+@_context.unseen_by_dynamo
 def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     x = args[0] if args else next(iter(kwargs.values()), None)
     if isinstance(x, torch.fx.Proxy):

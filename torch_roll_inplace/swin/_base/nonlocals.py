@@ -42,10 +42,10 @@ class Nonlocals:
             if type(function) is not FunctionType or function in seen:
                 continue
             is_method = any(item is method for _, method in self._methods)
-            if not is_method and _is_of_another_library(function, self._function):
+            if not is_method and is_of_another_library(function, self._function):
                 continue
             seen.add(function)
-            for path in _dotted_names(function.__code__):
+            for path in dotted_names(function.__code__):
                 for owner, get, key in _lookups(function, path):
                     lookups[id(owner), id(key) if owner is None else key] = get, key
                     if type(get(key)) is FunctionType:
@@ -54,7 +54,7 @@ class Nonlocals:
         return list(lookups.values()), [get(key) for get, key in lookups.values()]
 
 
-def _is_of_another_library(function: FunctionType, caller: Any) -> bool:
+def is_of_another_library(function: FunctionType, caller: Any) -> bool:
     """We take an installed library to keep no setting that changes a caller from outside it."""
     module = str(function.__globals__.get("__name__"))
     package = module.partition(".")[0]
@@ -90,7 +90,7 @@ def _contents_of(cell: CellType) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _dotted_names(code: CodeType) -> list[list[str]]:
+def dotted_names(code: CodeType) -> list[list[str]]:
     """Return each `a.b.c` in the code. Its first name is empty unless `a` may be nonlocal."""
     paths = [[""]]
     for instruction in dis.get_instructions(code):
@@ -101,5 +101,5 @@ def _dotted_names(code: CodeType) -> list[list[str]]:
             paths.append([instruction.argval if is_nonlocal else ""])
     for constant in code.co_consts:
         if isinstance(constant, CodeType):  # It is a lambda, a comprehension or an inner function.
-            paths += _dotted_names(constant)
+            paths += dotted_names(constant)
     return [path for path in paths if path != [""]]

@@ -18,12 +18,12 @@ _LEAVES = frozenset({type(None), bool, int, float, str, tuple})  # only to save 
 _CONTAINERS = (nn.Module, dict, list, set, MethodType)
 
 
-def snapshot(value: Value, with_hooks: bool = False) -> Value:
+def snapshot(value: Value) -> Value:
     """Copy modules and the plain containers in them, but nothing else."""
-    return _copy(value, {}, with_hooks)  # type: ignore[no-any-return]
+    return _copy(value, {})  # type: ignore[no-any-return]
 
 
-def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
+def _copy(value: Any, memo: dict[int, Any]) -> Any:
     if id(value) in memo:
         return memo[id(value)]
     kind = type(value)
@@ -32,7 +32,7 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
     if kind in (list, set):
         copy: Any = kind()
         memo[id(value)] = copy
-        (copy.extend if kind is list else copy.update)(_copy(v, memo, with_hooks) for v in value)
+        (copy.extend if kind is list else copy.update)(_copy(v, memo) for v in value)
         return copy
     if kind in (dict, OrderedDict):
         copy = items = memo[id(value)] = value.copy()
@@ -40,13 +40,12 @@ def _copy(value: Any, memo: dict[int, Any], with_hooks: bool) -> Any:
         copy = memo[id(value)] = object.__new__(kind)
         items = vars(copy)
         items.update(vars(value))
-        if not with_hooks:
-            items[CALL] = _forward_of(weakref.ref(copy))  # a cycle would keep its tensors alive
+        items[CALL] = _forward_of(weakref.ref(copy))  # a cycle would keep its tensors alive
     else:
         return value
-    for key in list(items) if with_hooks or copy is items else items.keys() - _HOOKS:
+    for key in list(items) if copy is items else items.keys() - _HOOKS:
         if type(held := items[key]) not in _LEAVES and isinstance(held, _CONTAINERS):
-            items[key] = _copy(held, memo, with_hooks)
+            items[key] = _copy(held, memo)
     return copy
 
 

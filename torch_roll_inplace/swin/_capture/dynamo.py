@@ -4,7 +4,6 @@ It must not look at a size, which would specialise the graph. So it only finds o
 block can go in chunks at all. The operator makes the plan when it runs, and knows the sizes.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -126,13 +125,3 @@ def _new_site(tag: Tensor, *call: Any) -> Any:
 def _say_why(tag: Tensor, reason: str) -> bool:
     announce(owner_of(tag).block(), CannotChunkError(reason))
     return True
-
-
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def whole_input_with_a_warning() -> int:
-    warnings.warn(
-        "map_windows_ saves no memory under torch.compile while grad mode is on. To keep the "
-        "saving, call it through torch.compiler.disable, which breaks the graph.",
-        stacklevel=1,
-    )
-    return 1 << 40

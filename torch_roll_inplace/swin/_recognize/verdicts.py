@@ -33,7 +33,7 @@ def require_checkable(guards: Guards) -> None:
 
 
 def require_whole_weights(guards: Guards) -> None:
-    if not all(map(_has_values, guards.tensors)):
+    if not all(map(has_values, guards.tensors)):
         raise NotCheckedError("has weights that are sharded or absent")
 
 
@@ -98,7 +98,7 @@ def _checked_recipe(guards: Guards, call: Call, known: Cache) -> Recipe:
     return replace(recipe, has_dropout=has_dropout, shares_mask=recipe.shares_mask and can_share)
 
 
-def _has_values(weight: Tensor) -> bool:
+def has_values(weight: Tensor) -> bool:
     if _context.is_fake(weight):
         return _context.is_exporting()  # The checks make up values for an export's weights.
     if weight.is_meta or private.is_shard(weight):

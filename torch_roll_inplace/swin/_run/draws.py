@@ -13,6 +13,8 @@ from ..._torch_private import front
 from ..._torch_private import swin as private
 
 _CPU = torch.device("cpu")
+# A random op draws nothing if an argument with one of these names is zero.
+SWITCHES = frozenset({"dropout_p", "train", "training"})
 States = dict[torch.device, Tensor]
 
 
@@ -42,25 +44,36 @@ def forbidden() -> contextlib.AbstractContextManager[None]:
     return drawing_from(refuse)
 
 
-@contextlib.contextmanager
-def drawing_from(generator: Callable[[], torch.Generator]) -> Iterator[None]:
+def drawing_from(
+    generator: Callable[[], torch.Generator],
+) -> contextlib.AbstractContextManager[None]:
     """Give each random op of this thread `generator()`, which may raise instead."""
-    mode = _DrawMode()  # torch 2.10 crashes if its stack holds the only reference
+    mode = _DrawMode()
     mode.generator = generator
-    private.push_mode(mode)  # entering the mode would set flags that all threads share
+    return pushed(mode)
+
+
+@contextlib.contextmanager
+def pushed(mode: Any) -> Iterator[None]:
+    """Turn on a dispatch mode. Entering it with `with` would set flags that all threads share."""
+    private.push_mode(mode)
     try:
         yield
     finally:
         private.pop_mode(None)
 
 
+def named_arguments(op: Any, args: Any, kwargs: Any) -> dict[str, Any]:
+    given = {argument.name: argument.default_value for argument in private.arguments_of(op)}
+    return given | dict(zip(given, args, strict=False)) | dict(kwargs)
+
+
 class _DrawMode(private.DispatchMode):  # type: ignore[misc]
     def dispatch(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded in getattr(op, "tags", ()):
-            given = {a.name: a.default_value for a in private.arguments_of(op)}
-            given |= dict(zip(given, args, strict=False)) | kwargs
-            if all(given.get(name) != 0 for name in ("dropout_p", "train", "training")):
+            given = named_arguments(op, args, kwargs)
+            if all(given.get(name) != 0 for name in SWITCHES):
                 return op.overloadpacket(*args, **kwargs | {"generator": self.generator()})
         return op(*args, **kwargs)
 
@@ -71,8 +84,8 @@ _DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would
 class Rewind:
     """The states of the global generators before a function that may draw anything."""
 
-    def __init__(self, input: Tensor, may_draw: bool) -> None:
-        self._states = {d: _state(d) for d in {_CPU, input.device}} if may_draw else {}
+    def __init__(self, device: torch.device) -> None:
+        self._states = {each: _state(each) for each in {_CPU, device}}
 
     def keep_if_drawn(self, again: Callable[[], object]) -> None:
         """Forget the generators from which the function, which `again` repeats, has not drawn."""

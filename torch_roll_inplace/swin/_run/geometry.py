@@ -7,7 +7,7 @@ it when they are merged.
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -84,10 +84,12 @@ class Chunk:
     def index(self) -> tuple[slice, ...]:
         return (self.samples, *(span.tokens for span in self.spans))
 
-    def take_from_unshifted(self, input: Tensor) -> Tensor:
+    def take_from_unshifted(self, input: Tensor, broadcast_dims: Container[int] = ()) -> Tensor:
         """Return the tokens that this chunk has once `input` is shifted, without shifting it."""
-        tokens, wrapped = input[self.samples], []
+        tokens, wrapped = input if 0 in broadcast_dims else input[self.samples], []
         for dim, span in enumerate(self.spans, 1):
+            if dim in broadcast_dims:
+                continue
             size, count = span.axis.size, span.tokens.stop - span.tokens.start
             start = (span.tokens.start + span.axis.token_shift) % size
             if start + count <= size:
@@ -187,6 +189,9 @@ class Tiling:
         """Yield the chunks in row-major order."""
         places = itertools.product(self._samples, itertools.product(*self._spans))
         return (Chunk(number, *place) for number, place in enumerate(places))
+
+    def first_and_last(self) -> list[Chunk]:
+        return [Chunk(0, self._samples[i], tuple(s[i] for s in self._spans)) for i in (0, -1)]
 
     def split_sizes(self) -> list[list[int]]:
         """Return the sizes of the chunks along the batch dim and each spatial dim."""

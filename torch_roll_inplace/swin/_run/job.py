@@ -52,11 +52,11 @@ class Job:
         """
         leaves = self.bind(_leaves(self.tensors, needs))
         # These stay alive, so no other storage has one of their ids.
-        storages, saved = list(map(_storage_of, leaves)), set[int]()
+        storages, saved = list(map(storage_of, leaves)), set[int]()
         unused = {id(leaf) for leaf, t in zip(leaves, self.tensors, strict=True) if not t.is_leaf}
 
         def note_saved(tensor: Tensor) -> None:
-            saved.add(id(_storage_of(tensor)))
+            saved.add(id(storage_of(tensor)))
 
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
             tokens = tokens.detach().requires_grad_()
@@ -175,7 +175,7 @@ def _leaves(tensors: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:
     return [t.detach().requires_grad_(need) for t, need in zip(tensors, needs, strict=True)]
 
 
-def _storage_of(tensor: Tensor) -> object:
+def storage_of(tensor: Tensor) -> object:
     try:
         return tensor.untyped_storage()
     except RuntimeError:  # it is sparse, and all such tensors count as saved if one is

@@ -1,25 +1,19 @@
 """Maps chunks for autograd without keeping their intermediates, which backward computes again."""
 
-import contextlib
+import functools
 import threading
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx.node import map_aggregate
-from torch.overrides import TorchFunctionMode
-from torch.utils import checkpoint
 
-from ... import _context
 from ..._torch_private import swin as private
-from .._base.snapshot import snapshot, tensor_slots
 from . import buffer
+from .checkpoint import Checkpoint, summing_in_float32
 from .conditions import Conditions
-from .draws import Rewind
 from .geometry import Chunk, Tiling
-from .job import NARROW, Job, ModulesFunction, UnlistedTensorError, is_ordinary
-from .samples import require_same, sample_of, with_sources
+from .job import Job, ModulesFunction, UnlistedTensorError
+from .samples import require_same, with_sources
 
 _MAX_COPIED_BYTES = 32 << 10
 
@@ -36,7 +30,7 @@ def map_recomputing(
         done = job.forward(input, [tensor.requires_grad for tensor in job.tensors])
     except UnlistedTensorError:
         job.bind(job.tensors)
-        return map_with_checkpoints(input, tiling, function, modules, has_state=False)
+        return _map_with_checkpoints(input, tiling, functools.partial(function, modules))
     output: Tensor = _Recompute.apply(job, done, input, *job.tensors)
     return output
 
@@ -78,83 +72,15 @@ class _Recompute(torch.autograd.Function):
         return None, None, *grads
 
 
-def map_with_checkpoints(
-    input: Tensor, tiling: Tiling, function: ModulesFunction, modules: Any, has_state: bool = True
-) -> Tensor:
-    """The same for a function that may use any tensor, and may store what it computes.
-
-    Forward is recorded, and runs on `modules` themselves. Backward gets copies of them as they were
-    before each chunk. If anything else has changed, it can only raise.
-    """
-    conditions = Conditions(input.device)
-    is_narrow = input.dtype in NARROW and tiling.count > 1
-    wide_sums: Any = _WideSums() if is_narrow else contextlib.nullcontext()
+def _map_with_checkpoints(input: Tensor, tiling: Tiling, function: buffer.ChunkFunction) -> Tensor:
+    """Record each chunk, which takes more memory but reaches any tensor that needs a gradient."""
+    conditions, wide_sums = Conditions(input.device), summing_in_float32(input, tiling.count)
 
     def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
-        samples, rewind = list[Tensor](), Rewind(input, has_state)
-        as_before = _as_now(modules) if has_state else lambda: modules
-
-        def checked(tokens: Tensor) -> Tensor:
-            draws = rewind.for_now() if samples else contextlib.nullcontext()
-            used = as_before() if samples else modules
-            with draws, conditions.restored(), wide_sums:
-                result = function(used, tokens, chunk)
-            samples.append(with_sources(sample_of(result), tokens, ()))
-            if len(samples) > 1:
-                require_same(samples[0], samples.pop())
-            return result
-
-        with checkpoint.set_checkpoint_early_stop(False):
-            result: Tensor = checkpoint.checkpoint(
-                checked, tokens, use_reentrant=False, preserve_rng_state=False
-            )
-        rewind.keep_if_drawn(lambda: function(as_before(), tokens.clone(), chunk))
+        checkpoint = Checkpoint(lambda tokens: function(tokens, chunk), [tokens], conditions)
+        with wide_sums:
+            result = checkpoint.forward([tokens])
+        checkpoint.release([tokens])
         return result
 
     return buffer.map_for_autograd(input, tiling, on_chunk)
-
-
-def _as_now(modules: Any) -> Callable[[], Any]:
-    """Return what makes a copy of `modules` as they are now. Running it changes nothing."""
-
-    def copy_of(modules: Any) -> tuple[Any, list[Tensor]]:
-        twin, shared = snapshot(modules, with_hooks=True), []
-        for holder, key in tensor_slots(twin):
-            if is_ordinary(t := holder[key]) and t.numel() * t.itemsize <= _MAX_COPIED_BYTES:
-                holder[key] = t.clone()
-            else:
-                shared.append(t)
-        return twin, shared
-
-    twin, shared = copy_of(modules)
-    versions = list(map(_context.version_of, shared))
-
-    def again() -> Any:
-        if versions != list(map(_context.version_of, shared)):
-            raise RuntimeError(
-                "Backward cannot compute the windows again: a large tensor of their module has "
-                "been modified by an inplace operation. Assign a new tensor instead."
-            )
-        return copy_of(twin)[0]
-
-    return again
-
-
-class _WideSums(TorchFunctionMode):
-    """Has each use of a half-precision parameter go through one copy of it in float32."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._wide: dict[Tensor, Tensor] = {}
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = map_aggregate((args, kwargs or {}), self._through_copy)
-        return func(*args, **kwargs)
-
-    def _through_copy(self, value: Any) -> Any:
-        is_parameter = isinstance(value, Tensor) and value.is_leaf and value.requires_grad
-        if not (is_parameter and value.dtype in NARROW and torch.is_grad_enabled()):
-            return value
-        if value not in self._wide:
-            self._wide[value] = value.float()
-        return self._wide[value].to(value.dtype)

@@ -13,6 +13,10 @@ from torch import Tensor
 from ..._torch_private import swin as private
 from .conditions import is_capturing
 
+CHANGED = (
+    "Backward computed the windows again and got other values than forward did. Something that "
+    "they depend on has changed since, such as a weight, a mode or a method."
+)
 SIZE = 61
 # Sharp attention makes a result's error many times that of its input.
 _MOST_GAIN = 256
@@ -63,11 +67,7 @@ class _Comparison:
         verdicts = [_differ(torch.stack(group)) for group in groups.values()]
         differ = torch.stack([verdict.to(verdicts[0].device) for verdict in verdicts]).any()
         if any(first.dtype != second.dtype for first, second in self.pairs) or differ:
-            raise RuntimeError(
-                "Backward computed the windows again and got other values than forward did. "
-                "Something that they depend on has changed since, such as a weight, a mode or a "
-                "method."
-            )
+            raise RuntimeError(CHANGED)
 
 
 # By backward pass, which keeps each alive.
