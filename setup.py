@@ -17,7 +17,7 @@ from setuptools import setup
 from torch.utils.cpp_extension import BuildExtension, CppExtension
 
 ROOT = Path(__file__).resolve().parent
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(ROOT / "tools"))
 from cuda_toolkit import IS_WINDOWS, Toolkit, find_toolkits  # noqa: E402
 
 CUDA_SWITCH = os.environ.get("TORCH_ROLL_INPLACE_CUDA") or "auto"

@@ -13,7 +13,7 @@ from torch import Tensor
 
 import torch_roll_inplace as tri
 
-SHAPE = (8, 8)
+SHAPE = (6, 10)
 Roll = Callable[..., Tensor]
 
 
@@ -95,7 +95,7 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     "plain tensor, two dims": partial(plain, (1, 2), (0, 1)),
     **{f"{kib} KiB, dim 0": partial(plain, 3, 0, (kib // 7, 56, 32)) for kib in (256, 512, 768)},
     "recorded by autograd": partial(recorded, False),
-    "recorded, dim 1 of 6x10": partial(recorded, False, 1, (6, 10)),
+    "recorded, dim 1": partial(recorded, False, 1),
     "recorded, and its backward": partial(recorded, True),
     "Parameter under no_grad": parameter,
     "buffer in inference mode": inferred,

@@ -5,8 +5,7 @@ import os
 import pytest
 import torch
 
-from torch_roll_inplace import _fast_path, _library
-from torch_roll_inplace._operators import choose
+from torch_roll_inplace import _library
 
 pytest_plugins = ["selection"]
 
@@ -48,18 +47,6 @@ def device(request):
 @pytest.fixture(scope="session", params=["auto", "reversal"])
 def algorithm(request):
     return request.param
-
-
-@pytest.fixture(
-    scope="module", params=["fast path", pytest.param("dispatcher", marks=pytest.mark.slow)]
-)
-def way(request):
-    """Runs a test with the calls that skip the dispatcher, and without them."""
-    with pytest.MonkeyPatch.context() as patch:
-        if request.param == "dispatcher":
-            patch.setattr(choose, "FOR_ORDINARY_TENSORS", {})
-            patch.setattr(_fast_path, "roll_array", _fast_path.declines)
-        yield request.param
 
 
 @pytest.fixture(scope="session", autouse=True)

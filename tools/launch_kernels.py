@@ -8,6 +8,7 @@ import ctypes
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +48,7 @@ def variants() -> Iterator[tuple[str, int, Callable[[], bool]]]:
 
 
 def launch(bits: int, check: Callable[[], bool]) -> bool:
-    library = _library.BY_DEVICE_TYPE["cuda"]
+    library: Any = _library._cuda
     limit = ctypes.c_int64.in_dll(library, "torch_roll_inplace_max_lanes_for_32_bits")
     usual = limit.value
     limit.value = usual if bits == 32 else 0

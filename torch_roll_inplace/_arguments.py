@@ -19,11 +19,23 @@ SELF_OVERLAP = (
     "unsupported operation: more than one element of the written-to tensor refers to a single "
     "memory location. Clone it before rolling it in place."
 )
-_INT64_MIN, _INT64_MAX = -(1 << 63), (1 << 63) - 1
+INT64_MIN, INT64_MAX = -(1 << 63), (1 << 63) - 1
 _SHIFT_DTYPES = (
     *(torch.int8, torch.int16, torch.int32, torch.int64),
     *(torch.uint8, torch.uint16, torch.uint32, torch.uint64),
 )
+
+
+def plain_ints(value: Any) -> Ints | None:
+    """Return `value` as a sequence if it is a Python int of 64 bits, or a list or tuple of such."""
+    if type(value) is int:
+        return (value,) if INT64_MIN <= value <= INT64_MAX else None
+    if not isinstance(value, (tuple, list)):
+        return None
+    for item in value:
+        if type(item) is not int or not INT64_MIN <= item <= INT64_MAX:
+            return None
+    return value
 
 
 def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
@@ -31,14 +43,9 @@ def parse_ints(value: Any, name: str, traceable: bool = False) -> Ints:
 
     Under `torch.jit.trace` sizes are tensors. If `traceable`, they stay so, and are not frozen.
     """
-    if type(value) is int and _INT64_MIN <= value <= _INT64_MAX:
-        return (value,)
+    if (plain := plain_ints(value)) is not None:
+        return plain
     items = value if isinstance(value, (tuple, list)) else (value,)
-    for item in items:
-        if type(item) is not int or not _INT64_MIN <= item <= _INT64_MAX:
-            break
-    else:
-        return items
     if isinstance(value, bool):
         raise TypeError(f"{name} must be an int or a sequence of ints, not bool")
     keep = traceable and not torch.compiler.is_dynamo_compiling() and _context.is_tracing()
@@ -67,7 +74,7 @@ def parse_int(value: Any, name: str) -> Any:
     except TypeError:
         kind = f"{type(value).__name__}{_advice(value, name)}"
         raise TypeError(f"{name} must be made of ints, not {kind}") from None
-    if not torch.compiler.is_dynamo_compiling() and not _INT64_MIN <= index <= _INT64_MAX:
+    if not torch.compiler.is_dynamo_compiling() and not INT64_MIN <= index <= INT64_MAX:
         raise ValueError(f"Overflow: {name} must fit in 64 bits, but got {index}")
     return index
 

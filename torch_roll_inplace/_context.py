@@ -1,4 +1,7 @@
-"""What this thread is running under, and what kind of tensor it has."""
+"""Answers what this thread is running under, and what kind of tensor it has been given.
+
+`_operators/choose.py` and `swin/` decide from these answers how a call must go.
+"""
 
 import contextlib
 import functools
@@ -12,43 +15,38 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.compiler import is_dynamo_compiling
 
-from ._torch_private import front, script
-from ._torch_private.front import bits_of, dual_level, keys_of_thread
-from ._torch_private.inductor import DYNAMO
+from ._torch_private import dispatch, torchscript
+from ._torch_private.dispatch import dual_level, keys_of_thread
 
-_EMPTY = torch.empty(0, device="cpu")  # whose sizes are tensors to the tracer
+# Every thread has these dispatch keys, unless it is in inference mode.
+DEFAULT_KEYS = dispatch.key_bits("BackendSelect", "ADInplaceOrView")
+
+is_tracing = torchscript.is_tracing
 _graph_with_dual_level_exists = False
 
-is_tracing: Callable[[], bool] = script.is_tracing or (lambda: isinstance(_EMPTY.numel(), Tensor))
 
-
-# Some flags are shared by all threads, so these also ask what this thread is doing.
+# All threads share torch's flags, so the next three also look at this thread's own stack.
 def is_compiling() -> bool:
-    return is_dynamo_compiling() or (
-        torch.compiler.is_compiling() and _is_called_from(script.DYNAMO, *script.EXPORTERS)
-    )
+    if is_dynamo_compiling():
+        return True
+    compilers = (dispatch.DYNAMO_FRAMES, *dispatch.EXPORT_FRAMES)
+    return torch.compiler.is_compiling() and _is_called_from(*compilers)
 
 
 def is_exporting() -> bool:
-    return torch.compiler.is_exporting() and _is_called_from(*script.EXPORTERS)
+    return torch.compiler.is_exporting() and _is_called_from(*dispatch.EXPORT_FRAMES)
 
 
 def is_exporting_to_onnx() -> bool:
-    return script.onnx_flag() and _is_called_from("torch.onnx.")
-
-
-def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Do what `torch.compiler.disable` does, but do not import Dynamo, which is slow."""
-    disabled = functools.cache(lambda: torch.compiler.disable(function))
-    return lambda *args: (disabled() if DYNAMO in sys.modules else function)(*args)
+    return torchscript.may_be_exporting_to_onnx() and _is_called_from("torch.onnx.")
 
 
 def calling_frames() -> Iterator[FrameType]:
     """Yield this thread's Python frames, innermost first."""
-    frame = sys._getframe(1)
+    frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         yield frame
-        frame = frame.f_back  # type: ignore[assignment]
+        frame = frame.f_back
 
 
 def _is_called_from(*modules: str) -> bool:
@@ -56,67 +54,64 @@ def _is_called_from(*modules: str) -> bool:
     return any(name.startswith(modules) for name in names)
 
 
+def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Do what `torch.compiler.disable` does, but do not import Dynamo, which is slow."""
+    disabled = functools.cache(lambda: torch.compiler.disable(function))
+    return lambda *args: (disabled() if dispatch.DYNAMO in sys.modules else function)(*args)
+
+
 @contextlib.contextmanager
 def tracing_paused() -> Iterator[None]:
+    """Keep `torch.jit.trace` from recording the block, in which sizes are then plain ints."""
     with contextlib.ExitStack() as stack:
         if is_tracing():
-            stack.callback(script.set_tracer, script.get_tracer())
-            script.set_tracer(None)
+            stack.callback(torchscript.swap_tracer, torchscript.swap_tracer(None))
         yield
-
-
-def key_bits(*names: str) -> int:
-    """Return the set of those of these dispatch keys that this torch has."""
-    bits = 0
-    for name in names:
-        with contextlib.suppress(RuntimeError, TypeError):
-            bits |= bits_of(front.KeySet(front.parse_key(name) or getattr(front.Key, name, None)))
-    return bits
-
-
-ALWAYS_ON = key_bits("BackendSelect", "ADInplaceOrView")
 
 
 def added_keys() -> int:
     """Return the dispatch keys that modes, transforms and tracers have added to this thread."""
-    return bits_of(keys_of_thread()) & ~ALWAYS_ON if keys_of_thread and bits_of else -1
+    return keys_of_thread().raw_repr() & ~DEFAULT_KEYS  # type: ignore[no-any-return]
 
 
 def note_dual_level_in_graph() -> None:
+    """Remember that a compiled graph may enter a dual level of forward-mode AD."""
     global _graph_with_dual_level_exists
     _graph_with_dual_level_exists |= dual_level() >= 0
 
 
 def may_have_tangent(tensor: Tensor) -> bool:
-    if _graph_with_dual_level_exists:  # in 2.14, Dynamo's graphs do not tell `forward_ad`
-        with contextlib.suppress(RuntimeError):  # a layout that has no tangents
+    # In torch 2.14, a graph made by Dynamo enters a dual level without telling `forward_ad`.
+    if _graph_with_dual_level_exists:
+        with contextlib.suppress(RuntimeError):  # Some layouts cannot have a tangent.
             if forward_ad.unpack_dual(tensor, level=0).tangent is not None:
                 return True
-    return dual_level() >= 0
+    return dual_level() >= 0  # type: ignore[no-any-return]
 
 
 def intercepts(tensor: Tensor) -> bool:
-    """Whether the class of `tensor` sees each operator that is called on it."""
-    return type(tensor).__torch_dispatch__ is not front.PLAIN_DISPATCH
+    """Whether the class of `tensor` has a `__torch_dispatch__` of its own."""
+    return type(tensor).__torch_dispatch__ is not dispatch.PLAIN_DISPATCH
 
 
 def overrides_functions(tensor: Tensor) -> bool:
-    return type(tensor).__torch_function__ is not front.PLAIN_FUNCTIONS
+    """Whether the class of `tensor` has a `__torch_function__` that is not disabled."""
+    return type(tensor).__torch_function__ is not dispatch.PLAIN_FUNCTIONS
 
 
 def is_fake(tensor: Tensor) -> bool:
-    classes = (front.FakeTensor, front.FunctionalTensor)
-    return intercepts(tensor) if None in classes else isinstance(tensor, classes)
+    """Whether a compiler or an exporter made `tensor`, which then has no values."""
+    return isinstance(tensor, (dispatch.FakeTensor, dispatch.FunctionalTensor))
 
 
 def version_of(tensor: Tensor) -> int | None:
-    """An inference tensor has none, even once its `.data` has been replaced."""
+    """Return the version, which an inference tensor lacks even after its `.data` is replaced."""
     try:
-        return None if tensor.is_inference() else front.read_version(tensor)
+        return None if tensor.is_inference() else dispatch.read_version(tensor)
     except RuntimeError:
         return None
 
 
 def base_of(view: Tensor) -> Tensor | None:
-    base = getattr(view, front.BASE, None)
-    return getattr(view, front.INFERENCE_BASE, None) if base is None else base
+    base = getattr(view, dispatch.BASE)
+    return getattr(view, dispatch.INFERENCE_BASE, None) if base is None else base

@@ -14,7 +14,8 @@ from ._arguments import is_reversal, parse_int, parse_ints
 from ._context import is_compiling
 from ._export import fx
 from ._operators import calls
-from ._operators.choose import as_operator, choose, took_fast_path
+from ._operators.choose import as_operator, choose_strategy, rolled
+from ._operators.ordinary import try_roll_
 from ._operators.rolls import UniformRoll
 
 Array = TypeVar("Array", bound="Tensor | np.ndarray")
@@ -37,7 +38,7 @@ def roll_(
         shifts: how many places elements move toward higher indices, wrapping round.
         dims: the dim of each shift. Without it, one shift rolls the flattened tensor and one
             shift per dimension rolls every dimension.
-        algorithm: ``"auto"`` for the fastest way, or ``"reversal"`` for the 2^n+1 reversal
+        algorithm: ``"auto"`` for the fastest kernel, or ``"reversal"`` for the 2^n+1 reversal
             algorithm, which uses no scratch memory at all.
         shift: NumPy's name for `shifts`. One of the two is required.
         axis: NumPy's name for `dims`.
@@ -51,23 +52,22 @@ def roll_(
         shifts = _only_one(shifts=shifts, shift=shift)
     if axis is not None:
         dims = _only_one(dims=dims, axis=axis)
-    if algorithm == "auto" and took_fast_path(input, shifts, dims):
+    if algorithm == "auto" and try_roll_(input, shifts, dims, rolled):
         return input
-    listed = type(shifts) is not int and isinstance(shifts, (tuple, list))
-    operands = (input, *shifts) if listed else (input, shifts)  # type: ignore[misc]
+    operands = (input, *shifts) if isinstance(shifts, (tuple, list)) else (input, shifts)
     if has_torch_function(operands) and not is_compiling():
         return _overridden(roll_, operands, input, shifts, dims, algorithm=algorithm)
-    reversal = algorithm != "auto" and is_reversal(algorithm)
+    reversal = is_reversal(algorithm)
     if not isinstance(input, Tensor):
         _numpy.roll_(input, shifts, dims, reversal)
         return input
     shift_list = parse_ints(shifts, "shifts", True)
     dim_list = None if dims is None else parse_ints(dims, "dims")
-    way = choose(input)
-    if way is as_operator:
+    strategy = choose_strategy(input)
+    if strategy is as_operator:
         calls.capture_roll_(input, shift_list, dim_list or (), algorithm)
     else:
-        way(input, UniformRoll(shift_list, dim_list, reversal))
+        strategy(input, UniformRoll(shift_list, dim_list, reversal))
     return input
 
 

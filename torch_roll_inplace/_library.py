@@ -50,10 +50,8 @@ def library_path() -> str:
 
 def _checked(library: ctypes.CDLL, path: object) -> ctypes.CDLL:
     """Python and a library share tables, packed arguments and schemas, so they must match."""
-    ask = getattr(library, "torch_roll_inplace_source_digest", None)
-    if ask is not None:
-        ask.restype = ctypes.c_char_p
-    if ask is None or _SOURCE_DIGEST not in (None, ask().decode()):
+    library.torch_roll_inplace_source_digest.restype = ctypes.c_char_p
+    if _SOURCE_DIGEST not in (None, library.torch_roll_inplace_source_digest().decode()):
         raise ImportError(
             f"{path} was built from other sources than those of {_PACKAGE}. Rebuild it, by running "
             "`pip install -e .` or `pip install .` again in the source tree."
@@ -115,7 +113,6 @@ _roll_array_lines = _function("roll_array_lines", ctypes.c_char_p)
 
 _cuda = _load_cuda()
 WHY_NO_CUDA = _cuda if isinstance(_cuda, str) else None
-BY_DEVICE_TYPE = {"cpu": _native} if isinstance(_cuda, str) else {"cpu": _native, "cuda": _cuda}
 _reasons: dict[torch.device, str | None] = {}
 VECTOR_PATH: str = _function("vector_path", ctypes.c_char_p)().decode()
 OWNS_ATEN_ROLL: bool = _function("owns_tensor_method", ctypes.c_bool)()
@@ -125,7 +122,7 @@ class _Moves(threading.local):
     """The counts of csrc/binding/moves.h, by `is_cuda`. Rolls in pieces add to them too."""
 
     def __init__(self) -> None:
-        libraries = (_native, BY_DEVICE_TYPE.get("cuda", _native))
+        libraries = (_native, _native if isinstance(_cuda, str) else _cuda)
         self.counters = [lib.torch_roll_inplace_moves_of_thread().contents for lib in libraries]
 
 
@@ -163,12 +160,12 @@ def _why_no_code(device: torch.device) -> str | None:
     return _reasons.get(device)
 
 
-def pass_on(error: BaseException) -> None:
+def report_error_to_kernel(error: BaseException) -> None:
     """Tell the native kernel that has called Python why that call is about to fail."""
     if not isinstance(_cuda, str):
         interrupt = isinstance(error, KeyboardInterrupt) and ctypes.pythonapi.PyErr_SetInterrupt
         message = "\n".join([f"{type(error).__name__}: {error}", *getattr(error, "__notes__", ())])
-        _cuda.torch_roll_inplace_pass_on(message.encode(), interrupt or None)
+        _cuda.torch_roll_inplace_report_error(message.encode(), interrupt or None)
 
 
 def may_overlap_itself(width: int, sizes: Sequence[int], byte_strides: Sequence[int]) -> bool:

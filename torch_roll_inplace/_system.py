@@ -8,10 +8,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import torch
-
 LIBRARY_SUFFIX = "pyd" if sys.platform == "win32" else "so"
-_TORCH_LIBRARY = {"win32": "{}.dll", "darwin": "lib{}.dylib"}.get(sys.platform, "lib{}.so")
 
 
 def already_loaded(path: str) -> ctypes.CDLL | None:
@@ -25,18 +22,6 @@ def already_loaded(path: str) -> ctypes.CDLL | None:
         return ctypes.CDLL(path, os.RTLD_NOLOAD)
     except OSError:
         return None
-
-
-def address_of(library: ctypes.CDLL | None, name: str) -> int | None:
-    function = getattr(library, name, None)
-    return function and ctypes.cast(function, ctypes.c_void_p).value
-
-
-def address_in_torch(*spellings: str) -> int | None:
-    folder = Path(torch.__file__).with_name("lib")
-    paths = (folder / _TORCH_LIBRARY.format(part) for part in ("torch_cpu", "c10"))
-    found = (address_of(already_loaded(str(path)), name) for path in paths for name in spellings)
-    return next(filter(None, found), None)
 
 
 def status_bytes(field: str) -> int | None:

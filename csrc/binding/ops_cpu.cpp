@@ -6,11 +6,9 @@
 
 #include "binding/arguments.h"
 #include "binding/deferred_signals.h"
-#include "binding/fast_path.h"
 #include "binding/moves.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
-#include "core/compiler.h"
 #include "cpu/roll.h"
 
 namespace torch_roll_inplace {
@@ -101,13 +99,6 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
   PrivateOps<Cpu>::register_in(m);
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
-}
-
-ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(
-    python::Object* /*self*/,
-    python::Object* const* arguments,
-    std::ptrdiff_t count) {
-  return python::roll_tensor<Cpu>(arguments, count);
 }
 
 } // namespace torch_roll_inplace

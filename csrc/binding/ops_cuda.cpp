@@ -2,7 +2,6 @@
 #include <torch/csrc/stable/library.h>
 
 #include "binding/arguments.h"
-#include "binding/fast_path.h"
 #include "binding/moves.h"
 #include "binding/private_ops.h"
 #include "binding/public_ops.h"
@@ -71,13 +70,6 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
   PrivateOps<Cuda>::register_in(m);
 }
 
-ROLL_EXPORT python::Object* torch_roll_inplace_roll_tensor(
-    python::Object* /*self*/,
-    python::Object* const* arguments,
-    std::ptrdiff_t count) {
-  return python::roll_tensor<Cuda>(arguments, count);
-}
-
 // Asked with the device current. Null if there is code, and "" if that cannot
 // be found out just now.
 ROLL_EXPORT const char* torch_roll_inplace_why_no_code(int device) {
@@ -85,7 +77,7 @@ ROLL_EXPORT const char* torch_roll_inplace_why_no_code(int device) {
   return support.is_known ? support.why_no_code : "";
 }
 
-ROLL_EXPORT void torch_roll_inplace_pass_on(
+ROLL_EXPORT void torch_roll_inplace_report_error(
     const char* message,
     void (*interrupt)()) {
   kernel_error() = {message, interrupt};

@@ -9,7 +9,6 @@
 #include "binding/arguments.h"
 #include "binding/call_threads.h"
 #include "binding/deferred_signals.h"
-#include "binding/fast_path.h"
 #include "core/compiler.h"
 #include "core/overlap.h"
 #include "cpu/loops.h"
@@ -154,38 +153,6 @@ ROLL_EXPORT const char* torch_roll_inplace_roll_array(const char* arguments) {
 ROLL_EXPORT const char* torch_roll_inplace_roll_array_lines(
     const char* arguments) {
   return error_of(roll_array_lines, arguments);
-}
-
-// For an array whose elements move whole, on this thread alone.
-ROLL_EXPORT python::Object* torch_roll_inplace_roll_buffer(
-    python::Object* /*self*/,
-    python::Object* const* arguments,
-    std::ptrdiff_t /*count*/) {
-  constexpr int kWritableWithStrides = 0x19;
-  python::Buffer buffer{};
-  if (python::api.get_buffer(arguments[0], &buffer, kWritableWithStrides) !=
-      0) {
-    python::api.clear_error();
-    return python::api.as_bool(0);
-  }
-  python::Object* result = python::roll(
-      arguments,
-      [&](const Ints& shifts, const Ints& dims) {
-        View view{buffer.width, {}};
-        for (int d = 0; d < buffer.rank; ++d) {
-          view.dims.push_back({buffer.sizes[d], buffer.strides[d], 0});
-        }
-        return checked_plans(view, shifts, dims);
-      },
-      [&](const std::vector<Plan>& plans) {
-        return python::without_gil(plans, true, [&] {
-          cpu::roll(buffer.data, plans, Algorithm::kAuto, {});
-          return true;
-        });
-      },
-      [] {});
-  python::api.release_buffer(&buffer);
-  return result;
 }
 
 } // namespace torch_roll_inplace

@@ -20,11 +20,10 @@ template <typename Device>
 class PrivateOps {
  public:
   static void register_in(torch::stable::detail::StableLibrary& library) {
-    library.impl("_check_roll", TORCH_BOX(&check_roll));
     library.impl("_roll", TORCH_BOX(&roll));
     library.impl("_roll_eagerly", TORCH_BOX(&roll));
+    library.impl("_roll_one_dim", TORCH_BOX(&roll_one_dim));
     library.impl("_rolled", TORCH_BOX(&rolled));
-    library.impl("_check_roll_each", TORCH_BOX(&check_roll_each));
     library.impl("_roll_each", TORCH_BOX(&roll_each));
     library.impl("_roll_each_eagerly", TORCH_BOX(&roll_each));
     library.impl("_rolled_each", TORCH_BOX(&rolled_each));
@@ -32,14 +31,6 @@ class PrivateOps {
 
  private:
   static inline const Ints kNoDims;
-
-  static void check_roll(
-      const Tensor& self,
-      const Ints& shifts,
-      const std::optional<Ints>& dims,
-      bool /*reversal*/) {
-    checked_plans(view_of(self), shifts, dims ? *dims : kNoDims);
-  }
 
   static void roll(
       const Tensor& self,
@@ -57,6 +48,10 @@ class PrivateOps {
       in_python(
           "torch_roll_inplace::_roll_in_pieces", self, shifts, dims, reversal);
     }
+  }
+
+  static void roll_one_dim(const Tensor& self, int64_t shift, int64_t dim) {
+    roll(self, {shift}, Ints{dim}, false);
   }
 
   static Tensor rolled(
@@ -78,14 +73,6 @@ class PrivateOps {
     Tensor copy = checked_clone(self);
     roll(copy, shifts, dims, reversal);
     return copy;
-  }
-
-  static void check_roll_each(
-      const Tensor& self,
-      const Tensor& shifts,
-      int64_t dim,
-      bool inverse) {
-    checked_lines_plan(self, shifts, dim, inverse);
   }
 
   static void roll_each(

@@ -1,5 +1,7 @@
-// Saved programs name these operators, the private ones included, so a schema
-// may only ever take more: trailing arguments with defaults, or SymInt for int.
+// Defines the operators when the CPU library is loaded.
+//
+// Stored files can name all of them but the last three. So those schemas may only
+// gain trailing arguments with defaults, or take SymInt in place of int.
 #include <torch/csrc/stable/library.h>
 
 #include <string>
@@ -60,30 +62,30 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
       "_roll_each(Tensor(a!) self, Tensor shifts, int dim, bool inverse) "
       "-> ()");
 
-  // The rest have no Python kernel in front.
-  m.def(
-      "_check_roll(Tensor self, int[] shifts, int[]? dims, bool reversal) "
-      "-> ()");
-  m.def(
-      "_check_roll_each(Tensor self, Tensor shifts, int dim, bool inverse) "
-      "-> ()");
-  // The moves alone, which Inductor's code calls too.
+  // These only move bytes. Eager rolls and Inductor's code call them, so
+  // AOTInductor packages name them.
   m.def(
       "_roll_eagerly(Tensor(a!) self, SymInt[] shifts, int[]? dims, "
       "bool reversal) -> ()");
   m.def(
       "_roll_each_eagerly(Tensor(a!) self, Tensor shifts, int dim, "
       "bool inverse) -> ()");
-  // Python's kernels for a GPU that the CUDA library cannot run on.
+  // Files of versions up to 0.2 name this for the roll of a NumPy array.
+  m.def(
+      "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "
+      "int[] shifts, int[] dims, bool reversal) -> ()");
+
+  // No stored file names the rest, so they may change. This one spares the
+  // commonest eager call the boxing of two lists.
+  m.def("_roll_one_dim(Tensor(a!) self, int shift, int dim) -> ()");
+  // The CUDA kernels call these Python kernels on a GPU for which the library
+  // has no code.
   m.def(
       "_roll_in_pieces(Tensor(a!) self, int[] shifts, int[]? dims, "
       "bool reversal) -> ()");
   m.def(
       "_roll_each_in_pieces(Tensor(a!) self, Tensor shifts, int dim, "
       "bool inverse) -> ()");
-  m.def(
-      "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "
-      "int[] shifts, int[] dims, bool reversal) -> ()");
 }
 
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, Autograd, m) {

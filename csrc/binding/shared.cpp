@@ -1,5 +1,4 @@
 // What both libraries export to the Python package.
-#include "binding/fast_path.h"
 #include "binding/moves.h"
 #include "core/compiler.h"
 
@@ -14,10 +13,6 @@ namespace torch_roll_inplace {
 // Python asks this before it shares anything with the library.
 ROLL_EXPORT const char* torch_roll_inplace_source_digest() {
   return ROLL_TEXT_OF(ROLL_SOURCE_DIGEST);
-}
-
-ROLL_EXPORT void torch_roll_inplace_connect(const python::Api* api) {
-  python::api = *api;
 }
 
 ROLL_EXPORT int64_t* torch_roll_inplace_moves_of_thread() {

@@ -2,8 +2,6 @@
 #include "cpu/roll.h"
 
 #include <algorithm>
-#include <array>
-#include <cstring>
 
 #include "cpu/one_pass.h"
 #include "cpu/planes.h"
@@ -22,30 +20,12 @@ bool takes_one_pass(const Plan& plan, Algorithm algorithm) {
   return algorithm == Algorithm::kAuto && plan.bytes() > kMaxTinyBytes;
 }
 
-bool is_tiny_row(const Plan& plan) {
-  return plan.dims.size() == 1 && plan.dims[0].stride == plan.width &&
-      plan.bytes() <= kMaxTinyBytes;
-}
-
-// The usual roll of small state, for which even reversal takes long to set up.
-void roll_tiny_row(char* data, const Plan& plan) {
-  char* row = data + plan.offset;
-  const int64_t shift = plan.dims[0].shift * plan.width;
-  const int64_t kept = plan.bytes() - shift;
-  std::array<char, kMaxTinyBytes> saved;
-  std::memcpy(saved.data(), row + kept, shift);
-  std::memmove(row + shift, row, kept);
-  std::memcpy(row, saved.data(), shift);
-}
-
 void roll_alone(
     char* data,
     const Plan& plan,
     Algorithm algorithm,
     char* scratch) {
-  if (algorithm == Algorithm::kAuto && is_tiny_row(plan)) {
-    roll_tiny_row(data, plan);
-  } else if (is_batch_of_planes(plan)) {
+  if (is_batch_of_planes(plan)) {
     roll_planes(data, plan, algorithm, scratch);
   } else if (!takes_one_pass(plan, algorithm)) {
     roll_by_reversal(data, plan, {});

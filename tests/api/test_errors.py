@@ -7,8 +7,6 @@ from torch._subclasses import FakeTensorMode
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 OP = torch.ops.torch_roll_inplace.roll_
 
 BAD_VALUES = [

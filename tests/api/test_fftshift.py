@@ -4,8 +4,6 @@ from helpers import refused
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 both = pytest.mark.parametrize("name", ["fftshift", "ifftshift"])
 
 

@@ -7,8 +7,6 @@ from hypothesis import strategies as st
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 DTYPES = [
     *("?", "u1", "<f4", ">f8", ">i2", "c16", "longdouble", "M8[ns]", "m8[s]", "S5", "U3", "V7"),
     np.dtype([("id", "u1"), ("position", "f4", (3,))]),

@@ -5,7 +5,7 @@ from problems import check_roll, check_roll_each, layouts
 
 @settings(max_examples=400)
 @given(layout=layouts(), threads=st.integers(1, 5), data=st.data())
-def test_roll_equals_torch_roll(way, algorithm, device, layout, threads, data):
+def test_roll_equals_torch_roll(algorithm, device, layout, threads, data):
     check_roll(layout, threads, device, data, algorithm)
 
 

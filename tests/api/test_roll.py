@@ -7,8 +7,6 @@ from helpers import DTYPES, VIEWS, allocations, as_bytes, num_threads, random_bi
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 # fmt: off
 PAPER_EXAMPLES = [
     ((5,), 2, [4, 5, 1, 2, 3]),

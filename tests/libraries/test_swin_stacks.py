@@ -227,7 +227,7 @@ def test_set_input_size_repeats_no_check(monkeypatch):
 
     stock = FAMILIES["timm"][0]().eval()
     model = swin.convert_(copy.deepcopy(stock), chunk_size=200)
-    for step, size in enumerate([(256, 256), (288, 320), (352, 256), (320, 384), (416, 288)]):
+    for step, size in enumerate([(256, 256), (288, 320), (480, 480), (512, 320), (288, 544)]):
         if step == 2:
             for check in ((wiring, "find_recipe"), (layers, "check")):
                 monkeypatch.setattr(*check, lambda *_: pytest.fail("checked again"))

@@ -22,7 +22,7 @@ from helpers import ROOT, compiled
 
 import torch_roll_inplace as tri
 from torch_roll_inplace import __main__ as demo
-from torch_roll_inplace._operators import choose, no_kernel
+from torch_roll_inplace._operators import choose, no_kernel, ordinary
 
 OPS = torch.ops.torch_roll_inplace
 OUT_OF_MEMORY, BUSY, TOO_MANY_RESOURCES = 2, 46, 701  # of cudaError_t
@@ -177,7 +177,7 @@ def test_failed_launch(requires_grad):
 
 
 SEVERAL_LAUNCHES = {
-    "fast path": lambda x, _: x.roll_(1, 0),
+    "ordinary": lambda x, _: x.roll_(1, 0),
     "reversal": lambda x, _: x.roll_(3, 1, algorithm="reversal"),
     "several plans": lambda x, _: x.t().roll_(12345),
     "columns": lambda x, shifts: tri.roll_each_(x, shifts, 0),
@@ -225,8 +225,8 @@ def test_device_is_set_only_if_it_differs(roll, differs):
     assert_launched(1, stream, x)
 
 
-def test_small_roll_takes_the_fast_path():
-    assert choose.took_fast_path(operands(0, 8)[0], 1, 0) == bool(choose.FOR_ORDINARY_TENSORS)
+def test_plain_tensor_is_ordinary():
+    assert ordinary.try_roll_(operands(0, 8)[0], 1, 0, choose.rolled)
 
 
 @pytest.mark.filterwarnings("error")

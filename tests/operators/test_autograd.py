@@ -6,8 +6,6 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 
 def through_a_view(x):
     x[1:, ::2].roll_((1, 1), (0, 1))

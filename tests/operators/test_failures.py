@@ -11,8 +11,6 @@ from torch.autograd import forward_ad
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 W = torch.arange(5.0)
 ONE = torch.tensor(1)
 ROLLS = {

@@ -7,8 +7,6 @@ from torch import func
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 
 def total(f):
     return lambda x: f(x).sin().sum()

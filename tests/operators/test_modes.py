@@ -19,8 +19,6 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
 
-pytestmark = pytest.mark.usefixtures("way")
-
 W = torch.arange(5.0)
 OPS = torch.ops.torch_roll_inplace
 

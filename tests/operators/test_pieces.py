@@ -19,13 +19,17 @@ from torch_roll_inplace._operators.rolls import LineRoll, UniformRoll
 pytestmark = pytest.mark.filterwarnings("ignore:(?s).*Overriding a previously registered kernel")
 
 
+def roll_one_dim(x, shift, dim):
+    no_kernel.move(x, UniformRoll([shift], [dim], False))
+
+
 @pytest.fixture(autouse=True)
 def _cpu_without_kernels(monkeypatch):
     monkeypatch.setattr(pieces, "PIECE_BYTES", 32)
     with torch.library._scoped_library("torch_roll_inplace", "IMPL") as library:
         for kind, suffix in ((UniformRoll, ""), (LineRoll, "_each")):
-            library.impl(f"_check_roll{suffix}", kernel_of(no_kernel.check, kind), "CPU")
             library.impl(f"_roll{suffix}_eagerly", kernel_of(no_kernel.move, kind), "CPU")
+        library.impl("_roll_one_dim", roll_one_dim, "CPU")
         yield
 
 

@@ -34,9 +34,7 @@ def test_sweep():
     [
         ("between", "500000"),
         ("calls", "."),
-        ("small", "^256 KiB, flat"),
         ("training", "late stage"),
-        ("pieces", "late stage"),
         ("swin_host", "32x32"),
     ],
 )

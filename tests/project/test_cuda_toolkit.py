@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import ROOT, need, run_python
 
-spec = importlib.util.spec_from_file_location("cuda_toolkit", ROOT / "cuda_toolkit.py")
+spec = importlib.util.spec_from_file_location("cuda_toolkit", ROOT / "tools/cuda_toolkit.py")
 cuda_toolkit = sys.modules["cuda_toolkit"] = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(cuda_toolkit)
 

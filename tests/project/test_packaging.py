@@ -168,7 +168,7 @@ def test_self_check_fails_on_a_planted_mismatch(monkeypatch, capsys):
 def test_library_of_other_sources_says_to_rebuild(tmp_path):
     copy_package(tmp_path, without="_C_cuda*")
     shutil.copytree(ROOT / "csrc", tmp_path / "csrc")
-    with (tmp_path / "csrc/binding/fast_path.h").open("a") as file:
+    with (tmp_path / "csrc/binding/moves.h").open("a") as file:
         file.write("// as after a pull")
     output = python_in(tmp_path, " import torch_roll_inplace", check=False)
     assert re.search("ImportError: .* other sources .* Rebuild it", output)

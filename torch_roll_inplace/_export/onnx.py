@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from .. import _arguments, _context, _library
-from .._torch_private import find, script
+from .._torch_private.torchscript import override_onnx_symbolic, trace_as
 
 _REMEDY = "Export the Python module with dynamo=True, or use torch.roll."
-_OPSET = 9  # the exporter's base, so this holds for all later ones
 
 
 def assign(input: Tensor, values: Tensor) -> None:
@@ -30,36 +29,29 @@ def assign(input: Tensor, values: Tensor) -> None:
         aliases = _other_tensors_in_memory_of(input)
     for alias in aliases:
         with contextlib.suppress(RuntimeError):  # then the trace cannot use this tensor anyway
-            _trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
-    _trace_as(input, values)
-
-
-def _trace_as(tensor: Tensor, other: Tensor) -> None:
-    """Have the tracer read `other` wherever `tensor` is used from now on."""
-    script.set_traced_value(tensor, script.traced_value(other))
+            trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
+    trace_as(input, values)
 
 
 def register_refusals(library: torch.library.Library) -> None:
-    """This cannot wait, because TorchScript code reaches the exporter without running ours."""
-    # Stands for a tensor that missed a roll. The exporter drops it unless it is used.
+    """Register these at import, since TorchScript code reaches the exporter without our Python."""
+    # This operator marks a tensor that has missed a roll. The exporter drops it unless it is used.
     library.define("_out_of_date(Tensor self) -> Tensor")
     library.impl("_out_of_date", torch.empty_like, "CompositeExplicitAutograd")
-    register = script.register_symbolic
-    if register is None:  # then the exporter refuses these operators in its own words
-        return
-    register("torch_roll_inplace::_out_of_date", _export_out_of_date, _OPSET)
+    override_onnx_symbolic("torch_roll_inplace::_out_of_date", lambda _: _export_out_of_date)
     for name in ("roll", "fftshift", "ifftshift", "roll_each", "roll_each_v2"):
-        register(f"torch_roll_inplace::{name}", _refuse_scripted, _OPSET)
+        override_onnx_symbolic(f"torch_roll_inplace::{name}", lambda _: _refuse_scripted)
+    if _library.OWNS_ATEN_ROLL:
+        override_onnx_symbolic("aten::roll", _refusing_our_method)
 
-    symbolics = (find(script.SYMBOLICS_OF) or (lambda _: None))("aten::roll")
-    export_roll: Any = symbolics and symbolics.get(_OPSET)  # PyTorch's, or the user's
+
+def _refusing_our_method(export_roll: Any) -> Any:
+    """The exporter renames our `aten::roll_`, which has one more argument, to `aten::roll`."""
 
     def roll(graph: Any, *inputs: Any) -> Any:
-        # The exporter renames our aten::roll_, which has one argument more, to aten::roll.
         return export_roll(graph, *inputs) if len(inputs) == 3 else _refuse_scripted()
 
-    if _library.OWNS_ATEN_ROLL and export_roll:
-        register("aten::roll", roll, _OPSET)
+    return roll
 
 
 def _refuse_scripted(*_: Any) -> NoReturn:

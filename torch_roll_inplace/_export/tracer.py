@@ -10,16 +10,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Ints
-from .._torch_private import find, refusal
-from .._torch_private.script import REGISTER_BUILTIN, script
-
-
-def script_as_operator(function: Any, name: str) -> None:
-    """Make TorchScript compile calls to `function` as calls to the operator `name`."""
-    if register := find(REGISTER_BUILTIN):
-        register(function, f"torch_roll_inplace::{name}")
-    else:
-        function.__prepare_scriptable__ = refusal(REGISTER_BUILTIN, "in scripted code")
+from .._torch_private.torchscript import script
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> None:

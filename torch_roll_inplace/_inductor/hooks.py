@@ -1,73 +1,49 @@
-"""Where we join Inductor, which has no public place for either."""
+"""Adds our pass and the lowerings of its ops to Inductor, which has no public hook for either."""
 
-import contextlib
 import functools
-import sys
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch.fx import Graph
 
-from .._torch_private import find, inductor
+from .._torch_private import inductor
+from .nodes import IN_PLACE_ROLLS
+from .reinplace import reinplace_rolls
 
 
-def extend_cache_key(key_of: Callable[[Any], str | None], key: str) -> None:
-    """Add `key_of(module)` to the cache key of each graph, or failing that, `key` to all."""
-    details = find(inductor.CACHE_KEY)
-    if details is None:
-        if key not in torch.compiler.config.cache_key_tag:
-            torch.compiler.config.cache_key_tag += key
-    elif getattr(details.__init__, "key_of", None) is not key_of:
-        initialise = details.__init__
+@functools.cache
+def add_pass() -> None:
+    """Run our pass just before Inductor's own, which is where graphs may begin to mutate."""
+    ops = IN_PLACE_ROLLS.values()
+    for op in ops:
+        inductor.make_fallback(op, inductor.constrain_to_fake_tensors, warn=False)
+        inductor.lowerings[op] = functools.partial(_lower, inductor.lowerings[op])
+    post_grad: Any = inductor.post_grad
+    inductors_pass = post_grad.reinplace_inplaceable_ops
 
-        @functools.wraps(initialise)
-        def extended(self: Any, gm: Any, *args: Any, **kwargs: Any) -> None:
-            initialise(self, gm, *args, **kwargs)
-            if addition := key_of(gm):
-                self.torch_roll_inplace = addition
-
-        extended.key_of = key_of  # type: ignore[attr-defined]
-        details.__init__ = extended
-
-
-def add_pass(graph_pass: Callable[[Graph], None], ops: Collection[Any]) -> None:
-    """Run `graph_pass`, which emits the mutating `ops`, where Inductor first allows mutation."""
-    reinplace = find(inductor.IN_PLACE_PASS) if inductor.COMPILER in sys.modules else None
-    if reinplace is None or getattr(reinplace, "preceded_by", None) is graph_pass:
-        return
-    parts = list(map(find, inductor.LOWERING))
-    if any(part is None for part in parts):
-        return
-    realize_readers, current, make_fallback, keep_strides, lowerings = parts
-
-    def lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
-        # Inductor does this only after it has scheduled the call, so they would read too late.
-        input.realize()
-        # A view as another dtype is a buffer of its own, with its own readers (pytorch#198101).
-        names = [input.get_name()]
-        for buffer in current.graph.buffers:
-            if set(buffer.get_inputs_that_alias_output()).intersection(names):
-                names.append(buffer.get_name())
-        for name in names:
-            realize_readers(current.graph, name)
-        return as_extern_call(input, *args, **kwargs)
-
-    @functools.wraps(reinplace)
-    def both(*args: Any, **kwargs: Any) -> Any:
+    @functools.wraps(inductors_pass)
+    def both_passes(*args: Any, **kwargs: Any) -> Any:
         for graph in (arg for arg in args if isinstance(arg, Graph)):
-            graph_pass(graph)
+            reinplace_rolls(graph)
             if any(node.target in ops for node in graph.nodes):
                 _update_fake_values(graph, args[0])
-        return reinplace(*args, **kwargs)
+        return inductors_pass(*args, **kwargs)
 
-    with contextlib.suppress(TypeError):  # a changed signature
-        for op in ops:
-            make_fallback(op, keep_strides, warn=False)
-            lowerings[op] = functools.partial(lower, lowerings[op])
-        both.preceded_by = graph_pass  # type: ignore[attr-defined]
-        module, _, name = inductor.IN_PLACE_PASS.partition(":")
-        setattr(sys.modules[module], name, both)
+    post_grad.reinplace_inplaceable_ops = both_passes
+
+
+def _lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs: Any) -> Any:
+    """Realize all that reads `input` before the roll. Inductor would do so only after it."""
+    input.realize()
+    graph = inductor.V.graph
+    # A view as another dtype is a buffer of its own, with its own readers (pytorch#198101).
+    names = [input.get_name()]
+    for buffer in graph.buffers:
+        if set(buffer.get_inputs_that_alias_output()).intersection(names):
+            names.append(buffer.get_name())
+    for name in names:
+        graph.mark_buffer_mutated(name)
+    return as_extern_call(input, *args, **kwargs)
 
 
 def _update_fake_values(graph: Graph, updater: Any) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.fx import Graph, Node, map_arg
 
 from .._arguments import share_storage
-from .._torch_private import find, inductor
+from .._torch_private import inductor
 
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace
@@ -75,11 +75,11 @@ def has_effect(node: Node) -> bool:
     if node.op != "call_function":
         return node.op != "get_attr"
     names = node.target.overloads() if hasattr(node.target, "overloads") else ()
-    schemas = (getattr(getattr(node.target, name), inductor.SCHEMA, None) for name in names)
+    schemas = (inductor.schema_of(getattr(node.target, name)) for name in names)
     return (
         node.is_impure(impure_random=False)
         or (not node.users and not is_builtin_op(node))
-        or any(getattr(schema, "is_mutable", True) for schema in schemas)
+        or any(schema.is_mutable for schema in schemas)
     )
 
 
@@ -125,8 +125,7 @@ def replacement_values(node: Node) -> Node | None:
 def known_equal(a: Any, b: Any) -> bool:
     if isinstance(a, tuple):
         return len(a) == len(b) and all(map(known_equal, a, b))
-    is_same, ask = a == b, find(inductor.IS_KNOWN_TRUE)  # which adds no guard
-    return is_same if isinstance(is_same, bool) else bool(ask and ask(is_same))
+    return inductor.statically_known_true(a == b)  # Unlike `bool`, this adds no guard.
 
 
 def same_elements(a: Tensor, b: Tensor) -> bool:

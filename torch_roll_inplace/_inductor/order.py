@@ -28,7 +28,7 @@ class Order:
         """Ask for an order, unless the rule forbids it or `first` needs the result of `before`."""
         if first is before:
             return True
-        if self._stretch(first) > self._stretch(before) or self._needs(first, before):
+        if self._segment(first) > self._segment(before) or self._needs(first, before):
             return False
         self._after[before].append(first)
         return True
@@ -53,15 +53,15 @@ class Order:
                     stack += reversed(waiting)
                 else:
                     position.setdefault(stack.pop(), len(position))
-        stretches = list(map(self._stretch, position))
-        if stretches != sorted(stretches):
+        segments = list(map(self._segment, position))
+        if segments != sorted(segments):
             return False
         for previous, node in itertools.pairwise(position):
             if previous.next is not node:
                 previous.append(node)
         return True
 
-    def _stretch(self, node: Node) -> int:
+    def _segment(self, node: Node) -> int:
         """Number the effects, and the runs of nodes between them, in the graph's present order."""
         return bisect.bisect_left(self._effects, node) + bisect.bisect_right(self._effects, node)
 

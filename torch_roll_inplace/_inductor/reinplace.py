@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.fx import Graph, Node
 
-from .._torch_private import find, inductor
+from .._torch_private import inductor
 from . import nodes
 from .chains import start_in_a_clone, start_in_the_input
 from .fences import fence, hide_from_convolutions, writes_that_need_a_fence
 from .nodes import IN_PLACE, IN_PLACE_ROLLS, aten, emit, fake, first_input
 from .order import Order
-from .private import roll_in_private_buffers
+from .private_buffers import roll_in_private_buffers
 from .splits import take_views_one_by_one
 from .updates import CannotReinplaceError, Place, Updates, find_updates
 
@@ -95,7 +95,8 @@ def _is_no_alias(output: Node, value: Node) -> bool:
 def _what_the_caller_gets(output: Node, value: Node) -> set[tuple[str, Node | None]]:
     """Return the kind of each output that is `value`, and the input that it views."""
     with contextlib.suppress(AttributeError, IndexError, KeyError, TypeError, ValueError):
-        infos = find(inductor.TRACING_CONTEXT).try_get().fw_metadata.output_info
+        context: Any = inductor.TracingContext.try_get()
+        infos = context.fw_metadata.output_info
         values: Any = output.args[0]
         inputs = dict(enumerate(output.graph.find_nodes(op="placeholder")))
         described = [d for v, d in zip(values, output.meta["desc"], strict=True) if v is value]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _arguments, _fast_path, _library
+from .. import _arguments, _library
 from .._arguments import Ints
 from . import masks
 
@@ -24,12 +24,10 @@ _INSTEAD = {
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
     _check(array)
-    is_simple = type(array) is np.ndarray and array.dtype.names is None and not reversal
-    is_simple = is_simple and not _is_mapped(array)
-    is_small = is_simple and 0 < array.nbytes < 2 * _BYTES_PER_THREAD
-    # For any other form, NumPy's rules and torch's can differ.
-    is_plain_call = type(shifts) is int and (dims is None or type(dims) is int)
-    if not (is_small and is_plain_call and _fast_path.roll_array(array, shifts, dims)):
+    if type(shifts) is int and type(dims) is int and 0 <= dims < array.ndim:
+        # This is the usual call. Parsing it in full would take longer than a small roll.
+        _roll(array, (shifts % (array.size or 1),), (dims,), reversal)
+    else:
         _roll(array, *_as_pairs(array, _parse_ints(shifts, "shifts", array.size), dims), reversal)
 
 

@@ -85,7 +85,7 @@ def _views_among(others: list[Any], array: Any) -> list[Any]:
     """Return `array`, and all that are linked to it by sharing both their data and their mask."""
     views = [array]
     for view in views:
-        unlinked = []
+        unlinked: list[Any] = []
         for other in others:
             shares_mask = np.shares_memory(other._mask, view._mask)
             is_linked = shares_mask and np.shares_memory(_data_of(other), _data_of(view))

@@ -6,22 +6,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .rolls import LineRoll, Roll, Rolled, UniformRoll, Way
+from .rolls import LineRoll, Roll, Rolled, UniformRoll
 
 BatchDims = tuple[Any, ...]  # of the input and of the shifts
 
 
-def in_place_rule(kind: type[Roll], action: Way) -> Callable[..., tuple[None, None]]:
-    """Return the vmap rule of an operator that checks or makes a roll, and returns nothing."""
+def move_rule(kind: type[Roll]) -> Callable[..., tuple[None, None]]:
+    """Return the vmap rule of the operator that moves the bytes for this kind of roll."""
 
     def rule(info: Any, in_dims: BatchDims, input: Tensor, *args: Any) -> tuple[None, None]:
-        if in_dims[0] is None:
-            raise RuntimeError("vmap: cannot roll an unbatched tensor in place by batched shifts")
+        check_input_is_batched(in_dims)
         for view, roll in _rolls(input.movedim(in_dims[0], 0), kind(*args), in_dims[1]):
-            action(view, roll)
+            roll.move(view)
         return None, None
 
     return rule
+
+
+def check_input_is_batched(in_dims: BatchDims) -> None:
+    if in_dims[0] is None:
+        raise RuntimeError("vmap: cannot roll an unbatched tensor in place by batched shifts")
 
 
 def rolled_batch(rolled: Rolled, size: int, in_dims: BatchDims, x: Tensor, roll: Roll) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import _context, _inductor
 from .._export import onnx
-from .._torch_private import front
+from .._torch_private import dispatch, tracing
 from . import batching, no_kernel, unfolded
 from .in_place import RolledCopy
 from .rolls import LineRoll, Roll, UniformRoll
@@ -35,8 +35,8 @@ def _refuse_merged_arguments() -> None:
     that base they lie (pytorch#184481). Dynamo answers this error by running the function eagerly.
     """
     frames = _context.calling_frames()
-    if any(front.MERGED_ARGUMENTS in frame.f_code.co_freevars for frame in frames):
-        raise front.AliasingError(
+    if any(tracing.MERGED_ARGUMENTS in frame.f_code.co_freevars for frame in frames):
+        raise tracing.aliasing_error(
             "cannot compile an in-place roll in a function whose arguments overlap or interleave "
             "in memory. Pass the tensor that they are views of, and split it inside the function."
         )
@@ -78,13 +78,12 @@ def _assign(input: Tensor, values: Tensor) -> None:
 
 
 def is_functionalizing() -> bool:
-    levels = front.interpreters() if front.functorch_is_active() else None
-    return any(level.key().name == "Functionalize" for level in levels or ())
+    return dispatch.functorch_is_active() and "Functionalize" in tracing.active_transforms()
 
 
 def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
     """The kernel of `Roll.rolled` in front of autograd and of `torch.func`."""
-    if _context.is_exporting_to_onnx() or front.is_legacy_batched(input) or is_functionalizing():
+    if _context.is_exporting_to_onnx() or dispatch.is_legacy_batched(input) or is_functionalizing():
         return roll.rolled_by_builtins(input)
     copy: Tensor = _Rolled.apply(input, roll.tensor, roll, rolled)
     return copy
@@ -100,7 +99,7 @@ def fake_rolled(input: Tensor, *args: Any) -> Tensor:
 class _Rolled(RolledCopy):
     @staticmethod
     def forward(input: Tensor, shifts: Tensor | None, roll: Roll, _: Any) -> Tensor:
-        with front.below_autograd():
+        with dispatch.below_autograd():
             return roll.with_tensor(shifts).rolled(input)
 
     @staticmethod
@@ -111,7 +110,7 @@ class _Rolled(RolledCopy):
 
 def rolled(input: Tensor, roll: Roll) -> Tensor:
     # The legacy vmap of `is_grads_batched` comes before any kernel of ours.
-    is_batched = not torch.compiler.is_dynamo_compiling() and front.is_legacy_batched(input)
-    if is_batched or not front.CAN_GO_BELOW:
+    is_batched = not torch.compiler.is_dynamo_compiling() and dispatch.is_legacy_batched(input)
+    if is_batched:
         return roll.rolled_by_builtins(input)
     return roll.rolled(input)

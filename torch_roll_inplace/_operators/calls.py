@@ -9,14 +9,14 @@ from torch import Tensor
 from .. import _arguments
 from .._arguments import Ints, is_reversal
 from .._export import tracer
-from .choose import as_operator, choose, took_fast_path
+from .choose import as_operator, choose_strategy
 from .rolls import LineRoll, UniformRoll
 
 _ops = torch.ops.torch_roll_inplace
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints = (), *, algorithm: str = "auto") -> Tensor:
-    choose(input, True)(input, UniformRoll(shifts, dims or None, is_reversal(algorithm)))
+    choose_strategy(input, True)(input, UniformRoll(shifts, dims or None, is_reversal(algorithm)))
     return input
 
 
@@ -30,35 +30,39 @@ def capture_roll_(input: Tensor, shifts: Ints, dims: Ints, algorithm: str) -> No
 def roll_by_half_(
     direction: int, input: Tensor, dim: Ints | None = None, inside_operator: bool = True
 ) -> Tensor:
-    way = choose(input, inside_operator)
-    if way is as_operator:
+    strategy = choose_strategy(input, inside_operator)
+    if strategy is as_operator:
         (_ops.fftshift_ if direction > 0 else _ops.ifftshift_).default(input, dim)
     else:
         if input.is_nested:  # it has no shape
             _arguments.check_layout(input)
         shifts, dims = _arguments.half_shifts(input.shape, dim, direction)
-        if inside_operator or not took_fast_path(input, shifts, dims or None):
-            way(input, UniformRoll(shifts, dims or None, False))
+        strategy(input, UniformRoll(shifts, dims or None, False))
     return input
 
 
 def roll_each_(input: Tensor, shifts: Tensor, dim: int, inside_operator: bool = True) -> Tensor:
     shifts = _as_tensor(shifts, input)
-    if choose(input, inside_operator, shifts) is as_operator:
+    strategy = choose_strategy(input, inside_operator, shifts)
+    if strategy is as_operator:
         _ops.roll_each_v2_.default(input, shifts, dim)
         return input
     _arguments.check_layout(input)
     _arguments.check_layout(shifts)
     _arguments.check_rank_of_shifts(input.shape, shifts.shape, dim)
-    return roll_each_with_broadcasting_(input, shifts, dim)
+    strategy(input, _line_roll(shifts, dim))
+    return input
 
 
 def roll_each_with_broadcasting_(input: Tensor, shifts: Tensor, dim: int) -> Tensor:
     """Take shifts of a lower rank too, as the operator that older files name must."""
     shifts = _as_tensor(shifts, input)
-    roll = LineRoll(shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False)
-    choose(input, True, shifts)(input, roll)
+    choose_strategy(input, True, shifts)(input, _line_roll(shifts, dim))
     return input
+
+
+def _line_roll(shifts: Tensor, dim: int) -> LineRoll:
+    return LineRoll(shifts.resolve_neg() if shifts.is_neg() else shifts, dim, False)
 
 
 def _as_tensor(shifts: Tensor | int, input: Tensor) -> Tensor:

@@ -1,137 +1,105 @@
-"""The one place that decides how a call goes."""
+"""The one place that decides how a tensor is rolled, for the public functions and the operators.
+
+A strategy is a function that rolls a tensor in place. Which one is right depends on the modes,
+transforms and tracers that are on, and on the kind of tensor. docs/architecture.md has a table.
+"""
 
 import sys
 from functools import partial
 from typing import Any
 
-from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
+from torch import Tensor
 from torch.compiler import disable, is_dynamo_compiling
 from torch.func import debug_unwrap
-from torch.nn import Parameter
-from torch.overrides import has_torch_function_unary
 
 from .. import _context, _library
-from .._arguments import parse_ints
-from .._context import ALWAYS_ON, intercepts, is_fake, may_have_tangent
+from .._context import intercepts, is_fake, may_have_tangent
 from .._export import fx
-from .._fast_path import FOR_ORDINARY_TENSORS
-from .._torch_private import front
-from .._torch_private.front import PYTHON_KERNELS, bits_of, keys_of_tensor, keys_of_thread
-from . import by_copy, no_kernel
+from .._torch_private import dispatch
+from . import by_copy, no_kernel, ordinary
 from .in_place import move_then_record_, record_then_move_
-from .rolls import Roll, UniformRoll, Way
+from .rolls import Roll, Strategy, UniformRoll
 
-_PLAIN = (Tensor, Parameter)
-# A thread may have these keys while native code moves bytes. None of them replaces a kernel.
-_HANDLED = _context.key_bits(
+# A thread may have these dispatch keys while native code moves bytes, since none of them replaces
+# a kernel. Any other key gets built-in ops.
+_HARMLESS_KEYS = dispatch.key_bits(
     *("FuncTorchDynamicLayerFrontMode", "FuncTorchDynamicLayerBackMode", "FuncTorchVmapMode"),
     *("VmapMode", "Tracer", "PreDispatch", "PythonDispatcher", "PythonTLSSnapshot"),
 )
-# A second pass over this many elements, in cache, costs less than a call through the dispatcher.
+# Up to this many elements, cloning a gradient and rolling it is quicker than a one-pass copy.
 _MOST_CLONED = 1 << 15
 
 
-def took_fast_path(input: Any, shifts: Any, dims: Any) -> bool:
-    """Roll an ordinary tensor without the dispatcher, or do nothing and return False.
-
-    It declines unless it knows each dispatch key of tensor and thread.
-    """
-    if is_dynamo_compiling() or type(input) not in _PLAIN or not FOR_ORDINARY_TENSORS:
-        return False
-    if bits_of(keys_of_thread()) | ALWAYS_ON != ALWAYS_ON or has_torch_function_unary(input):
-        return False
-    found = FOR_ORDINARY_TENSORS.get(bits_of(keys_of_tensor(input)))
-    if found is None:
-        return False
-    move, kernel, is_inference = found
-    if kernel in PYTHON_KERNELS or may_have_tangent(input) or front.is_fx_tracing():
-        return False
-    if is_inference:
-        return is_inference_mode_enabled() and move(input, shifts, dims)
-    if not (input.requires_grad and is_grad_enabled()):
-        try:
-            front.read_version(input)
-        except RuntimeError:  # it was an inference tensor until its `.data` was replaced
-            return False
-        return move(input, shifts, dims)
-    if (roll := _roll_of(shifts, dims)) is None:
-        return False
-    return move_then_record_(rolled, input, roll, partial(move, input, shifts, dims, "recorded"))
-
-
-def _roll_of(shifts: Any, dims: Any) -> UniformRoll | None:
-    if type(shifts) is int and type(dims) is int:
-        return UniformRoll((shifts,), (dims,), False)
-    try:
-        listed = None if dims is None else parse_ints(dims, "dims")
-        return UniformRoll(parse_ints(shifts, "shifts"), listed, False)
-    except (TypeError, ValueError):
-        return None
-
-
-def choose(input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None) -> Way:
-    """Return the way to roll `input`, by the modes, transforms and tracers that are on."""
+def choose_strategy(
+    input: Tensor, inside_operator: bool = False, shifts: Tensor | None = None
+) -> Strategy:
+    """Return the strategy for `input`. Only `roll_each_` has a tensor of `shifts`."""
     if not inside_operator and is_dynamo_compiling():
         return as_operator
-    intercepted = (type(input) is not Tensor and intercepts(input)) or (
-        shifts is not None and intercepts(shifts)
-    )
-    if intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
-        sharded: Way = disable(_sharded)  # after a graph break, Dynamo would compile its frames
+    is_intercepted = intercepts(input) or (shifts is not None and intercepts(shifts))
+    if is_intercepted and (_is_dtensor(input) or _is_dtensor(shifts)):
+        # After a graph break, Dynamo would go on to compile the frames of this strategy.
+        sharded: Strategy = disable(_roll_dtensor)
         return sharded
-    has_mode, captured = front.dispatch_modes(), _context.is_tracing() or front.is_pre_dispatch()
-    if (has_mode or captured or inside_operator) and _context.is_exporting_to_onnx():
+
+    has_mode = dispatch.dispatch_modes() > 0
+    is_captured = _context.is_tracing() or dispatch.is_pre_dispatch()
+    if (has_mode or is_captured or inside_operator) and _context.is_exporting_to_onnx():
         return by_copy.for_onnx
-    if captured and not inside_operator:
+    if is_captured and not inside_operator:
         return as_operator
-    transformed = front.functorch_is_active()
-    if front.is_legacy_batched(input) or front.is_functional(input):
+
+    is_transformed = dispatch.functorch_is_active()
+    if dispatch.is_legacy_batched(input) or dispatch.is_functional(input):
         return by_copy.with_builtins
-    if transformed and by_copy.is_functionalizing():
+    if is_transformed and by_copy.is_functionalizing():
         return by_copy.with_builtins
-    if has_mode or (intercepted and is_fake(input)):
+    if has_mode or (is_intercepted and is_fake(input)):
         return by_copy.with_opaque_operator
-    if intercepted or _context.added_keys() & ~_HANDLED:
+    if is_intercepted or _context.added_keys() & ~_HARMLESS_KEYS:
         return by_copy.with_builtins
-    if front.is_fx_tracing():
+
+    if dispatch.fx_patcher() is not None:
         fx.check_is_not_state(input)
-    if transformed and _is_batched_view(input) and may_have_tangent(input):
-        # Its tangent may be shared by the samples, and PyTorch lets only a fresh tensor's tangent
-        # be copied into such a one.
+    if is_transformed and _is_batched_view(input) and may_have_tangent(input):
+        # The samples may share one tangent. PyTorch copies a batched tangent into a shared one
+        # only if it comes from a fresh tensor.
         return by_copy.with_builtins
     if not (input.is_cpu or _library.has_kernels(input.device)):
         if input.device.type in no_kernel.RECORDING_DEVICES:
             return by_copy.with_builtins
-        no_kernel.warn_once(input.device)  # the ways below then move it in pieces
-    return _recorded_first if transformed or may_have_tangent(input) else _moved
+        no_kernel.warn_once(input.device)  # The strategies below then move it in pieces.
+    return _record_first if is_transformed or may_have_tangent(input) else _move_first
 
 
-def by_choice(input: Tensor, roll: Roll) -> None:
-    """Roll in whichever way is right now."""
+def apply_roll_(input: Tensor, roll: Roll) -> None:
+    """Roll `input` in place by the strategy that is right for it now."""
     is_auto = isinstance(roll, UniformRoll) and not roll.reversal
-    if not (is_auto and took_fast_path(input, roll.shifts, roll.dims)):  # type: ignore[union-attr]
-        choose(input, False, roll.tensor)(input, roll)
+    if not (is_auto and ordinary.try_roll_(input, roll.shifts, roll.dims, rolled)):  # type: ignore[union-attr]
+        choose_strategy(input, False, roll.tensor)(input, roll)
 
 
 def rolled(grad: Tensor, roll: Roll) -> Tensor:
-    """Return a rolled copy. A gradient may be expanded, or be shared with another branch."""
-    is_large = grad.numel() > _MOST_CLONED and front.CAN_GO_BELOW and not grad.requires_grad
-    if is_large and isinstance(roll, UniformRoll) and not roll.reversal and choose(grad) is _moved:
-        return roll.rolled_in_one_pass(grad)
-    by_choice(copy := grad.clone(), roll)
+    """Return a rolled copy of a gradient, which may be expanded or shared with another branch."""
+    is_large = grad.numel() > _MOST_CLONED and not grad.requires_grad
+    is_auto = isinstance(roll, UniformRoll) and not roll.reversal
+    if is_large and is_auto and choose_strategy(grad) is _move_first:
+        return roll.rolled_in_one_pass(grad)  # type: ignore[union-attr]
+    copy = grad.clone()
+    apply_roll_(copy, roll)
     return copy
 
 
 def as_operator(input: Tensor, roll: Roll) -> None:
-    """Let the graph that is being captured hold the whole call. Its kernel chooses again."""
+    """Put the whole call into the graph that is being captured. Its kernel chooses again."""
     roll.call_operator(input)
 
 
-_moved: Way = partial(move_then_record_, rolled)  # type: ignore[assignment]
-_recorded_first: Way = partial(record_then_move_, by_copy.rolled)
+_move_first: Strategy = partial(move_then_record_, rolled)
+_record_first: Strategy = partial(record_then_move_, by_copy.rolled)
 
 
-def _sharded(input: Tensor, roll: Roll) -> None:
+def _roll_dtensor(input: Tensor, roll: Roll) -> None:
     from .._sharded.roll import ShardedRoll
 
     if not isinstance(roll, UniformRoll):
@@ -140,20 +108,21 @@ def _sharded(input: Tensor, roll: Roll) -> None:
     sharded = ShardedRoll(input, roll.shifts, roll.dims or ())
 
     def roll_local(local: Tensor, shifts: Any, dims: Any) -> None:
-        by_choice(local, UniformRoll(shifts, dims, reversal))
+        apply_roll_(local, UniformRoll(shifts, dims, reversal))
 
-    move_then_record_(_rolled_shards, input, roll, partial(sharded.run, roll_local))
+    move_then_record_(_rolled_dtensor, input, roll, partial(sharded.run, roll_local))
 
 
-def _rolled_shards(grad: Tensor, roll: Roll) -> Tensor:
-    """A gradient may arrive in placements that the roll of its tensor never had."""
+def _rolled_dtensor(grad: Tensor, roll: Roll) -> Tensor:
+    """Return a rolled copy of a gradient, whose placements may be ones that we cannot roll."""
     from .._sharded.roll import roll_through_replica
 
+    copy = grad.clone()
     try:
-        by_choice(grad := grad.clone(), roll)
-    except NotImplementedError:  # raised on every rank, before any message
-        roll_through_replica(lambda whole: by_choice(whole, roll), grad)
-    return grad
+        apply_roll_(copy, roll)
+    except NotImplementedError:  # Every rank raises this, before any of them sends a message.
+        roll_through_replica(lambda whole: apply_roll_(whole, roll), copy)
+    return copy
 
 
 def _is_batched_view(tensor: Tensor) -> bool:
@@ -161,6 +130,6 @@ def _is_batched_view(tensor: Tensor) -> bool:
 
 
 def _is_dtensor(tensor: object) -> bool:
-    # If there is a DTensor, its module has been imported.
+    # Importing DTensor's module is slow, and no DTensor can exist until someone has imported it.
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)

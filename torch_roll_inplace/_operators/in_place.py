@@ -13,37 +13,40 @@ import torch
 from torch import Tensor, is_grad_enabled, is_inference_mode_enabled
 from torch.autograd.graph import increment_version
 
+from .._arguments import check_no_self_overlap, check_storage
 from .._context import version_of
 from .._library import moves
-from .._torch_private.front import BASE, ORDINARY_VIEW, creation_of_view
+from .._torch_private.dispatch import BASE, is_ordinary_view
 from . import batching
 from .rolls import Roll, Rolled
 
 
 def move_then_record_(
-    rolled: Rolled, input: Tensor, roll: Roll, move: Callable[[], bool | None] | None = None
-) -> bool:
-    """The usual order, in which a move that fails leaves no trace.
+    rolled: Rolled, input: Tensor, roll: Roll, move: Callable[[], None] | None = None
+) -> None:
+    """Move the bytes and then tell autograd, so that a move that fails leaves no trace.
 
-    A `move` of the caller's may return False, to decline, and then so does this.
+    A DTensor passes its own `move`.
     """
     needs_node = input.requires_grad and is_grad_enabled()
     version = version_of(input)
     if version is None or (needs_node and _may_be_protected(input)):
-        needs_node = _passes_as_builtin(input) and needs_node and not input.is_leaf
+        _check_as_builtin_op(input)
         version = version_of(input)
+        needs_node = needs_node and version is not None and not input.is_leaf
     node = (roll.own_copy(), rolled) if needs_node and not is_inference_mode_enabled() else None
     counter = moves.counters[input.is_cuda]
     count = counter.value
     try:
-        if (move() if move else roll.move(input)) is False:
-            return False
+        if move is None:
+            roll.move(input)
+        else:
+            move()
         _record(input, node)
     except BaseException:
         if counter.value != count and version_of(input) == version:
             _record(input, node)
         raise
-    return True
 
 
 def record_then_move_(rolled: Rolled, input: Tensor, roll: Roll) -> None:
@@ -56,8 +59,10 @@ def record_then_move_(rolled: Rolled, input: Tensor, roll: Roll) -> None:
         return _AsIfRolled.apply(input, roll.tensor, roll, rolled)
 
     roll = roll.fitted_to(input)
-    roll.check(input)
-    roll, memory = roll.own_copy(), torch.func.debug_unwrap(input)
+    memory = torch.func.debug_unwrap(input)
+    check_storage(memory)
+    check_no_self_overlap(memory)
+    roll = roll.own_copy()
     alias, counter = as_if_rolled(roll), moves.counters[input.is_cuda]
     count, version = counter.value, version_of(memory)
     try:
@@ -71,19 +76,20 @@ def record_then_move_(rolled: Rolled, input: Tensor, roll: Roll) -> None:
 
 def _may_be_protected(tensor: Tensor) -> bool:
     """Whether autograd may refuse to rewrite its history: it is a leaf, or some kind of view."""
-    base = getattr(tensor, BASE, tensor)
-    if base is None or base is tensor:
-        return tensor.is_leaf or base is tensor
-    return base.is_leaf or not creation_of_view or creation_of_view(tensor) != ORDINARY_VIEW
+    base = getattr(tensor, BASE)
+    if base is None:
+        return tensor.is_leaf
+    return base.is_leaf or not is_ordinary_view(tensor)
 
 
-def _passes_as_builtin(input: Tensor) -> bool:
+def _check_as_builtin_op(input: Tensor) -> None:
     """Raise if a built-in op would. `mark_dirty` does too, but only once the bytes have moved."""
-    if not is_inference_mode_enabled():
-        if input.is_inference() and input.requires_grad:  # alone, it would skip autograd's checks
-            torch.empty(0, device="cpu", requires_grad=True).neg_()
-        input.copy_(input)
-    return version_of(input) is not None
+    if is_inference_mode_enabled():
+        return
+    if input.is_inference() and input.requires_grad:
+        # `copy_` on an inference tensor skips autograd's checks, so trigger them on a dummy leaf.
+        torch.empty(0, device="cpu", requires_grad=True).neg_()
+    input.copy_(input)
 
 
 def _record(input: Tensor, node: tuple[Roll, Rolled] | None) -> None:
@@ -148,5 +154,6 @@ class _AsIfRolled(RolledCopy):
 
     @staticmethod
     def vmap(info: Any, in_dims: tuple[Any, ...], *args: Any) -> tuple[Tensor, int]:
+        batching.check_input_is_batched(in_dims)
         *others, rolled = args
         return _AsIfRolled.apply(*others, batching.vmapped(rolled, in_dims[:2])), in_dims[0]

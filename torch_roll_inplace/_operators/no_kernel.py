@@ -5,8 +5,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from .. import _arguments, _library
-from .rolls import Roll
+from .. import _library
+from .rolls import Roll, check_and_move_in_pieces
 
 # These only record graphs, in which every piece would be another node.
 RECORDING_DEVICES = ("lazy", "meta", "xla")
@@ -14,14 +14,9 @@ RECORDING_DEVICES = ("lazy", "meta", "xla")
 _warned_devices: set[str] = set()
 
 
-def check(input: Tensor, roll: Roll) -> None:
-    _checked(input, roll)
-
-
 def move(input: Tensor, roll: Roll) -> None:
-    roll = _checked(input, roll)
     warn_once(input.device)
-    roll.move_in_pieces(input)
+    check_and_move_in_pieces(input, roll)
 
 
 def move_for_native_kernel(input: Tensor, roll: Roll) -> None:
@@ -32,14 +27,8 @@ def move_for_native_kernel(input: Tensor, roll: Roll) -> None:
     except BaseException as error:
         if counter.value != count:  # compiled code would not get as far as saying so
             torch.autograd.graph.increment_version(input)
-        _library.pass_on(error)
+        _library.report_error_to_kernel(error)
         raise
-
-
-def _checked(input: Tensor, roll: Roll) -> Roll:
-    roll = roll.fitted_to(input)
-    _arguments.check_storage(input)
-    return roll
 
 
 def rolled(input: Tensor, roll: Roll) -> Tensor:

@@ -10,9 +10,8 @@ from torch.library import Library
 
 from .. import _library
 from .._export import onnx
-from .._torch_private.front import REFUSALS_BY_KEY
 from . import batching, by_copy, calls, no_kernel
-from .choose import choose
+from .choose import choose_strategy
 from .rolls import LineRoll, Roll, UniformRoll
 
 # Registrations last only as long as these objects do, so the namespace keeps them. They then
@@ -32,23 +31,30 @@ _LAZY_KEYS = ("Conjugate", "Negative")
 # Inference mode skips the autograd keys. An ordinary tensor then still meets ADInplaceOrView, which
 # comes before any dispatch mode, and every tensor meets BackendSelect.
 _INFERENCE_KEYS = ("ADInplaceOrView", "BackendSelect")
-_FRONT_KEYS = (_BEFORE_FUNCTORCH, "AutogradCPU", "AutogradCUDA", *_INFERENCE_KEYS, *_LAZY_KEYS)
+_PYTHON_KERNEL_KEYS = (
+    _BEFORE_FUNCTORCH,
+    "AutogradCPU",
+    "AutogradCUDA",
+    *_INFERENCE_KEYS,
+    *_LAZY_KEYS,
+)
 _OTHER_DEVICES = "CompositeExplicitAutograd"
 
 
 def register() -> None:
     if hasattr(torch.ops.torch_roll_inplace, "_out_of_date"):  # which Python defines
         return
-    _register_front("roll_", calls.roll_)
-    _register_front("fftshift_", partial(calls.roll_by_half_, 1))
-    _register_front("ifftshift_", partial(calls.roll_by_half_, -1))
-    _register_front("roll_each_v2_", calls.roll_each_)
-    _register_front("roll_each_", calls.roll_each_with_broadcasting_)
+    _register_python_kernel("roll_", calls.roll_)
+    _register_python_kernel("fftshift_", partial(calls.roll_by_half_, 1))
+    _register_python_kernel("ifftshift_", partial(calls.roll_by_half_, -1))
+    _register_python_kernel("roll_each_v2_", calls.roll_each_)
+    _register_python_kernel("roll_each_", calls.roll_each_with_broadcasting_)
     if _library.OWNS_ATEN_ROLL:
         # Forwarding from here, not from C++, keeps the type and text of errors.
-        for key in _FRONT_KEYS:
+        for key in _PYTHON_KERNEL_KEYS:
             _aten.impl("roll_", calls.roll_, key)
     onnx.register_refusals(_ours)
+    _ours.impl("_roll_one_dim", torch.library.fallthrough_kernel, "Autograd")
     _register_kind(UniformRoll, "")
     _register_kind(LineRoll, "_each")
 
@@ -57,13 +63,13 @@ def kernel_of(function: Callable[[Tensor, Roll], object], kind: type[Roll]) -> C
     return lambda input, *args: function(input, kind(*args))
 
 
-def _register_front(name: str, kernel: Callable[..., object]) -> None:
-    for key in (*_FRONT_KEYS, "CompositeImplicitAutograd"):
+def _register_python_kernel(name: str, kernel: Callable[..., object]) -> None:
+    for key in (*_PYTHON_KERNEL_KEYS, "CompositeImplicitAutograd"):
         _ours.impl(name, kernel, key)
 
 
 def _register_kind(kind: type[Roll], suffix: str) -> None:
-    _register_front(f"_roll{suffix}", kernel_of(_roll_inside_operator, kind))
+    _register_python_kernel(f"_roll{suffix}", kernel_of(_roll_inside_operator, kind))
 
     rolled = f"_rolled{suffix}"
     for key in (_BEFORE_FUNCTORCH, "Autograd"):
@@ -71,22 +77,15 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
     _ours.impl(rolled, kernel_of(no_kernel.rolled, kind), _OTHER_DEVICES)
     torch.library.register_fake(f"torch_roll_inplace::{rolled}", by_copy.fake_rolled, lib=_ours)
 
-    check, move = f"_check_roll{suffix}", f"_roll{suffix}_eagerly"
-    _register_backend(check, kernel_of(no_kernel.check, kind))
+    move = f"_roll{suffix}_eagerly"
     _register_backend(move, kernel_of(no_kernel.move, kind))
     torch.library.register_fake(f"torch_roll_inplace::{move}", kernel_of(_fit, kind), lib=_ours)
+    torch.library.register_vmap(f"torch_roll_inplace::{move}", batching.move_rule(kind), lib=_ours)
     _register_backend(f"_roll{suffix}_in_pieces", kernel_of(no_kernel.move_for_native_kernel, kind))
-    for name, rule in (
-        (check, batching.in_place_rule(kind, lambda view, roll: roll.check(view))),
-        (move, batching.in_place_rule(kind, lambda view, roll: roll.move(view))),
-    ):
-        torch.library.register_vmap(f"torch_roll_inplace::{name}", rule, lib=_ours)
-        for key, refusal in REFUSALS_BY_KEY.items():
-            _ours.impl(name, refusal, key)
 
 
 def _roll_inside_operator(input: Tensor, roll: Roll) -> None:
-    choose(input, True, roll.tensor)(input, roll)
+    choose_strategy(input, True, roll.tensor)(input, roll)
 
 
 def _fit(input: Tensor, roll: Roll) -> None:

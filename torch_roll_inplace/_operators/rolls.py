@@ -6,28 +6,16 @@ The fields of each kind are the arguments of its private operators, in their ord
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private.front import below_autograd, call_boxed, functorch_is_active, handle_of
-from . import builtin, pieces
-
-
-def _direct(op: Any) -> Callable[..., None]:
-    """Return `op` as a function that does not look for `__torch_function__` overrides."""
-    return partial(call_boxed, handle_of(op)) if call_boxed and handle_of(op) else op
-
+from .._torch_private.dispatch import below_autograd, functorch_is_active
+from . import builtin, native, pieces
 
 _ops = torch.ops.torch_roll_inplace
-_check_roll = _direct(_ops._check_roll.default)
-_check_roll_each = _direct(_ops._check_roll_each.default)
-_roll_eagerly = _direct(_ops._roll_eagerly.default)
-_roll_each_eagerly = _direct(_ops._roll_each_eagerly.default)
 _LOWEST_SHIFT = -(1 << 63)
 
 
@@ -67,14 +55,12 @@ class UniformRoll:
         _arguments.check_no_self_overlap(input)
         return UniformRoll(self.shifts, dims or None, self.reversal)
 
-    def check(self, input: Tensor) -> None:
-        """Apply every rule, to a tensor that has memory."""
-        _check_roll(input, self.shifts, self.dims, self.reversal)
-
     def move(self, input: Tensor) -> None:
         """Check, then move the bytes behind autograd's back."""
-        if input.is_cpu or not _moved_in_pieces(input, self):
-            _roll_eagerly(input, self.shifts, self.dims, self.reversal)
+        if _needs_pieces(input, self):
+            check_and_move_in_pieces(input, self)
+        else:
+            native.call(native.ROLL, input, self.shifts, self.dims, self.reversal)
 
     def move_in_pieces(self, input: Tensor) -> None:
         """Move the bytes of a fitted roll with built-in ops."""
@@ -133,12 +119,11 @@ class LineRoll:
         _arguments.check_no_self_overlap(input)
         return LineRoll(self.shifts, dim, self.negate)
 
-    def check(self, input: Tensor) -> None:
-        _check_roll_each(input, self.shifts, self.dim, self.negate)
-
     def move(self, input: Tensor) -> None:
-        if input.is_cpu or not _moved_in_pieces(input, self):
-            _roll_each_eagerly(input, self.shifts, self.dim, self.negate)
+        if _needs_pieces(input, self):
+            check_and_move_in_pieces(input, self)
+        else:
+            native.call(native.ROLL_EACH, input, self.shifts, self.dim, self.negate)
 
     def move_in_pieces(self, input: Tensor) -> None:
         pieces.roll_each_(input, self.shifts, self.dim, self.negate)
@@ -156,17 +141,22 @@ class LineRoll:
 
 Roll = UniformRoll | LineRoll
 # A way of rolling a tensor in place.
-Way = Callable[[Tensor, Roll], None]
+Strategy = Callable[[Tensor, Roll], None]
 Rolled = Callable[[Tensor, Roll], Tensor]  # returns a rolled copy
 
 
-def _moved_in_pieces(input: Tensor, roll: Roll) -> bool:
-    """The native kernel would call back for this, but errors lose their type on that way."""
-    if _library.has_kernels(input.device) or not input.is_cuda:
+def check_and_move_in_pieces(input: Tensor, roll: Roll) -> None:
+    roll = roll.fitted_to(input)
+    _arguments.check_storage(input)
+    roll.move_in_pieces(input)
+
+
+def _needs_pieces(input: Tensor, roll: Roll) -> bool:
+    """Whether `input` is a plain tensor on a GPU that our kernels cannot run on.
+
+    The native kernel would call back into Python for that, but errors would lose their type.
+    """
+    if not input.is_cuda or _library.has_kernels(input.device):
         return False
-    tensors = (t for t in (input, roll.tensor) if t is not None)
-    if functorch_is_active() and any(torch.func.debug_unwrap(t) is not t for t in tensors):
-        return False
-    roll.check(input)
-    roll.fitted_to(input).move_in_pieces(input)
-    return True
+    tensors = [tensor for tensor in (input, roll.tensor) if tensor is not None]
+    return not functorch_is_active() or all(torch.func.debug_unwrap(t) is t for t in tensors)

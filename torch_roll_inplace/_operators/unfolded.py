@@ -9,33 +9,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._context import base_of, is_fake
-from .._torch_private import front
-from .._torch_private.front import replay_views
-
-_CAN_SEE_VIEWS = (
-    all((front.views_of, replay_views, hasattr(front.Unfold, "as_tuple"), front.FunctionalTensor))
-    and "Functionalize" not in front.REFUSALS_BY_KEY
-)
+from .._context import base_of
+from .._torch_private import dispatch, tracing
+from .._torch_private.tracing import is_unfold, replay_views
 
 
 def view_steps(tensor: Any) -> list[Any]:
     """Return the views that lead to a tensor under functionalization, and none for any other."""
-    inner = tensor.elem if isinstance(tensor, front.FunctionalTensor) else tensor
-    return list(front.views_of(inner)) if front.is_functional(inner) else []
+    inner = tensor.elem if isinstance(tensor, dispatch.FunctionalTensor) else tensor
+    return tracing.view_steps(inner) if dispatch.is_functional(inner) else []
 
 
 def is_unfolded(tensor: Tensor) -> bool:
-    if _CAN_SEE_VIEWS:
-        return any(isinstance(step, front.Unfold) for step in view_steps(tensor))
-    may_be_functional = is_fake(tensor) or front.is_functional(tensor)
-    if may_be_functional and tensor.numel() * tensor.itemsize != tensor.untyped_storage().nbytes():
-        raise RuntimeError(
-            f"torch_roll_inplace cannot roll part of a tensor in place in compiled or functional "
-            f"code on torch {torch.__version__}, which lacks a way to tell whether unfold made the "
-            "view. Update torch_roll_inplace, or use torch.roll there."
-        )
-    return False
+    return any(map(is_unfold, view_steps(tensor)))
 
 
 def assign(input: Tensor, values: Tensor, write: Callable[[Tensor, Tensor], None]) -> None:
@@ -53,7 +39,7 @@ def _assign_through(
     base: Tensor, steps: list[Any], values: Tensor, write: Callable[[Tensor, Tensor], None]
 ) -> None:
     for i, step in enumerate(steps):
-        dim, size, stride = step.as_tuple()[-3:] if isinstance(step, front.Unfold) else (0, 1, 0)
+        dim, size, stride = step.as_tuple()[-3:] if is_unfold(step) else (0, 1, 0)
         if size <= stride:  # PyTorch refuses a write to windows that overlap
             source = replay_views(base, steps[:i])
             dim %= source.dim()

@@ -1,19 +1,23 @@
-"""For `_inductor/`. Without any of these, compiled rolls keep their copies.
+"""The private names of Inductor. `_inductor/` imports this once Inductor compiles a roll."""
 
-Importing Inductor is slow, so each is a spelling that its user gives to `find`.
-"""
+from operator import attrgetter
 
-DYNAMO, COMPILER = "torch._dynamo", "torch._inductor.compile_fx"
-CACHE_KEY = "torch._inductor.codecache:FxGraphHashDetails"
-TRACING_CONTEXT = "torch._guards:TracingContext"
-IS_KNOWN_TRUE = "torch.fx.experimental.symbolic_shapes:statically_known_true"
-IN_PLACE_PASS = "torch._inductor.fx_passes.post_grad:reinplace_inplaceable_ops"
-LOWERING = (
-    "torch._inductor.graph:GraphLowering.mark_buffer_mutated",
-    "torch._inductor.virtualized:V",
-    "torch._inductor.lowering:make_fallback",
-    "torch._inductor.lowering:constrain_to_fake_tensors",
-    "torch._inductor.lowering:lowerings",
-)
-# Attributes of an operator.
-SCHEMA, IS_FUSED = "_schema", "_inductor_lowering_function"
+from torch._guards import TracingContext
+from torch._inductor.fx_passes import post_grad
+from torch._inductor.lowering import constrain_to_fake_tensors, lowerings, make_fallback
+from torch._inductor.virtualized import V
+from torch.fx.experimental.symbolic_shapes import statically_known_true
+
+__all__ = [
+    "TracingContext",
+    "V",
+    "constrain_to_fake_tensors",
+    "lowerings",
+    "make_fallback",
+    "post_grad",
+    "statically_known_true",
+]
+
+schema_of = attrgetter("_schema")
+# A node's target has this attribute if it stands for several ops that Inductor has fused.
+IS_FUSED = "_inductor_lowering_function"

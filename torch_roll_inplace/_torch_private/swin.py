@@ -1,4 +1,4 @@
-"""For `swin/`: the insides of modules, autograd's engine, checkpoints and modes."""
+"""The insides of modules, autograd's engine, checkpoints and modes. Only `swin/` imports this."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,36 +6,37 @@ from operator import attrgetter
 from typing import Any
 
 import torch
+from torch.nn.attention import _cur_sdpa_kernel_backends
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import _CheckpointFrame
 
-from . import find, need
+_C: Any = torch._C
 
 PARAMETERS, BUFFERS, CHILDREN, CALL = "_parameters", "_buffers", "_modules", "_compiled_call_impl"
 MODULE_INTERNALS = frozenset({*vars(torch.nn.Module()), CALL} - {"training"})
 HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-GLOBAL_HOOKS = {kind: vars(torch.nn.modules.module).get(f"_global{kind}") for kind in HOOKS}
-caches_parametrizations = partial(getattr, torch.nn.utils.parametrize, "_cache_enabled", True)
+GLOBAL_HOOKS = {kind: vars(torch.nn.modules.module)[f"_global{kind}"] for kind in HOOKS}
+caches_parametrizations = partial(getattr, torch.nn.utils.parametrize, "_cache_enabled")
 
-_SWIN = "in a converted Swin block"
-backward_id = need("torch._C:_current_graph_task_id", _SWIN)  # negative outside backward
-takes_tangents = need("torch._C:_is_fwd_grad_enabled", _SWIN)
-engine = find("torch.autograd:Variable._execution_engine")
-top_hooks = partial(need("torch._C:_autograd._top_saved_tensors_default_hooks", _SWIN), True)
-pop_hooks = need("torch._C:_autograd._pop_saved_tensors_default_hooks", _SWIN)
-push_hooks = need("torch._C:_autograd._push_saved_tensors_default_hooks", _SWIN)
-CheckpointFrame = find("torch.utils.checkpoint:_CheckpointFrame") or ()
+backward_id = _C._current_graph_task_id  # The id is negative outside a backward pass.
+takes_tangents = _C._is_fwd_grad_enabled
+engine: Any = torch.autograd.Variable._execution_engine
+top_hooks = partial(_C._autograd._top_saved_tensors_default_hooks, True)
+pop_hooks = _C._autograd._pop_saved_tensors_default_hooks
+push_hooks = _C._autograd._push_saved_tensors_default_hooks
+CheckpointFrame = _CheckpointFrame
 
-DispatchMode: Any = find("torch.utils._python_dispatch:TorchDispatchMode") or object
-push_mode = need("torch._C:_push_on_torch_dispatch_stack", _SWIN)
-pop_mode = need("torch._C:_pop_torch_dispatch_stack", _SWIN)
-function_modes = find("torch._C:_len_torch_function_stack") or (lambda: 0)
-pop_function_mode = need("torch._C:_pop_torch_function_stack", _SWIN)
-push_function_mode = need("torch._C:_push_on_torch_function_stack", _SWIN)
+DispatchMode: Any = TorchDispatchMode
+push_mode = _C._push_on_torch_dispatch_stack
+pop_mode = _C._pop_torch_dispatch_stack
+function_modes = _C._len_torch_function_stack
+pop_function_mode = _C._pop_torch_function_stack
+push_function_mode = _C._push_on_torch_function_stack
 
-_kernels: Any = find("torch.nn.attention:_cur_sdpa_kernel_backends") or (lambda in_order: [])
-attention_kernels: Callable[[], list[Any]] = partial(_kernels, True)
-is_profiling = find("torch._C:_autograd._profiler_enabled") or (lambda: False)
+attention_kernels: Callable[[], list[Any]] = partial(_cur_sdpa_kernel_backends, True)
+is_profiling = _C._autograd._profiler_enabled
 arguments_of = attrgetter("_schema.arguments")
-example_of: Callable[[Any], int] = attrgetter("node.hint")  # of a symbolic size
+example_of: Callable[[Any], int] = attrgetter("node.hint")  # It takes a symbolic size.
 
 # FSDP wraps a module in one that has a child of this name.
 FSDP_CHILD = "_fsdp_wrapped_module"

@@ -12,7 +12,7 @@ from ._base.reasons import CannotChunkError, NotWantedError, announce
 from ._capture import exports
 from ._decide.plan import TOO_SMALL, Plan, Request, is_plain, is_small_inference
 from ._recognize import calls
-from ._run import draws
+from ._run import rng
 from ._run.block import Run, draw_scales, run_in_chunks
 from ._run.geometry import of_fixed_size
 
@@ -40,26 +40,26 @@ def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str
     is_captured = is_traced or _context.is_compiling()
     if is_captured and not exports.keeps_chunks(block):
         return stock_class.forward(block, *args, **kwargs)
-    way: Plan | CannotChunkError = _SMALL
+    outcome: Plan | CannotChunkError = _SMALL
     if is_captured or not is_small_inference(block, x):
         try:
             with _context.tracing_paused():
                 request = Request(block, args, kwargs, is_captured, is_traced)
-                way = block._history.choose(request).way
+                outcome = block._history.choose(request).outcome
         except CannotChunkError as reason:
-            way = reason.without_frames()
-    if isinstance(way, CannotChunkError):
-        announce(block, way)
+            outcome = reason.without_frames()
+    if isinstance(outcome, CannotChunkError):
+        announce(block, outcome)
         return stock_class.forward(block, *args, **kwargs)
     announce(block, None)
 
     def run(x: Tensor) -> Tensor:
-        return _run(way, request, x if is_plain(x) else x.as_subclass(Tensor), is_captured)
+        return _run(outcome, request, x if is_plain(x) else x.as_subclass(Tensor), is_captured)
 
     # A subclass gets to wrap the result, and so to pass on its metadata.
     x = request.x
     output = run(x) if is_plain(x) else handle_torch_function(run, (x,), x)
-    count = way.recipe.layers.outputs
+    count = outcome.recipe.layers.outputs
     return output if count is None else (output, *[None] * (count - 1))
 
 
@@ -74,7 +74,7 @@ def _run(plan: Plan, request: Request, x: Tensor, is_captured: bool) -> Tensor:
     tokens = of_fixed_size(x)
     parts = recipe.layers.found_in(request.guards.modules)
     scales = draw_scales([(at, parts[path]) for at, path in recipe.layers.drops(parts)], tokens)
-    seed = draws.read_seed(draws.new_seed()) if recipe.has_dropout and not is_captured else None
+    seed = rng.read_seed(rng.new_seed()) if recipe.has_dropout and not is_captured else None
     run = Run(recipe, request.mask(recipe), scales, seed)
     output = run_in_chunks(run, parts, tokens, plan.tiling, request.needs_gradients)
     return output.flatten(1, -2) if call.is_flat else output

@@ -100,8 +100,10 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
         held[device] = held.get(device, 0) + size
         peak = (held[device], current, device) if held[device] > peak[0] else peak
     known = Cache()
-    ways = {name: _why_not_chunked(block, heard, known) for name, block in blocks.items()}
-    return Report(ways, peak[0] / 2**20 or None, *peak[1:])
+    reasons_by_block = {
+        name: _why_not_chunked(block, heard, known) for name, block in blocks.items()
+    }
+    return Report(reasons_by_block, peak[0] / 2**20 or None, *peak[1:])
 
 
 def _cut_off(value: Any) -> Any:

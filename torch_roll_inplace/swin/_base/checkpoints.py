@@ -27,7 +27,8 @@ def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]
     Any autograd Function that calls a block counts as a reentrant one. The other
     kind is known to its saved-tensor hooks.
     """
-    first_passes, recomputation, stack = [], None, []
+    first_passes: list[object] = []
+    recomputation, stack = None, []
     try:
         while (hooks := private.top_hooks()) is not None:
             private.pop_hooks()

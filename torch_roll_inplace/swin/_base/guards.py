@@ -28,7 +28,7 @@ from torch import Tensor, nn
 
 from ... import _context
 from ..._arguments import has_storage
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from ..._torch_private import swin as private
 from ..._torch_private.swin import BUFFERS, CHILDREN, MODULE_INTERNALS, PARAMETERS
 from .nonlocals import Nonlocals
@@ -58,8 +58,8 @@ def hooks_of(module: nn.Module | None) -> dict[int, Any] | None:
     """Return a table of a module's hooks, or of the global ones, that is not empty."""
     tables = private.GLOBAL_HOOKS if module is None else vars(module)
     for kind in private.HOOKS:
-        if (table := tables.get(kind)) or table is None:
-            return table or {0: "perhaps"}
+        if table := tables.get(kind):
+            return table  # type: ignore[no-any-return]
     return None
 
 
@@ -67,7 +67,7 @@ def value_as_setting(tensor: Tensor) -> str | None:
     """A tensor of one element counts as a setting, where reading it waits for no device."""
     if type(tensor) is not Tensor or tensor.numel() != 1 or tensor.requires_grad:
         return None
-    is_readable = tensor.is_cpu and not front.functorch_is_active()
+    is_readable = tensor.is_cpu and not dispatch.functorch_is_active()
     is_readable = is_readable and not tensor.is_sparse and has_storage(tensor)
     return repr(tensor.tolist()) if is_readable else None
 

@@ -11,18 +11,17 @@ import torch
 from torch import Tensor
 
 from ... import _context
-from ..._torch_private import find, inductor
+from ..._torch_private.dynamo import statically_known_true
 from .._base.reasons import CannotChunkError, announce
 from .._base.state import owner_of
 from .._recognize import calls
-from .._run import draws
+from .._run import rng
 from .._run.block import draw_scales
 from .._run.geometry import smallest_chunk
-from . import exports, operators, sites
-from .sites import REMEDY
+from . import call_sites, exports, operators
+from .call_sites import REMEDY
 
 BREAK_THE_GRAPH = object()
-_is_known_true = find(inductor.IS_KNOWN_TRUE) or (lambda condition: False)
 _SIZE_ATTRIBUTES = tuple(calls.SIZE_ATTRIBUTES.values())
 _SIZE_SLOTS = ("SIZES", "HEIGHT", "WIDTH", "DEPTH")
 
@@ -43,20 +42,20 @@ def as_operator(block: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     if type(x) is not Tensor or not all(isinstance(n, (int, torch.SymInt)) for n in sizes):
         return _refused(block, f"is compiled with a subclass, or sizes that are tensors{REMEDY}")
     is_inference = not (torch.is_grad_enabled() or block.training)
-    is_small = _is_known_true(x.numel() <= smallest_chunk(x.device) * x.shape[-1])
+    is_small = statically_known_true(x.numel() <= smallest_chunk(x.device) * x.shape[-1])
     if is_inference and is_small and block._chunk_size is None:
         return None
 
     layout = tuple([(n, len(v) if isinstance(v, (tuple, list)) else None) for n, v in told])
-    site = _new_site(block._tag.tensor, form, layout, x.dtype, x.device)
-    if isinstance(site, str):
-        return _refused(block, site)
-    key, modules, drops, has_dropout, outputs = site
+    call_site = _new_call_site(block._tag.tensor, form, layout, x.dtype, x.device)
+    if isinstance(call_site, str):
+        return _refused(block, call_site)
+    key, modules, drops, has_dropout, outputs = call_site
     tensors = _tensors_if_unchanged(block, modules)
     if tensors is None:
         return _refused(block, f"is changed by the compiled code that calls it{REMEDY}")
     drawn = draw_scales([(position, block.get_submodule(path)) for position, path in drops], x)
-    seed = draws.new_seed() if has_dropout else None
+    seed = rng.new_seed() if has_dropout else None
     needs = [torch.is_grad_enabled() and tensor.requires_grad for tensor in tensors]
     trains = torch.is_grad_enabled() and (x.requires_grad or any(needs))
     inputs = (x, tensors, list(drawn.values()), mask, seed, block._tag.tensor)
@@ -78,7 +77,7 @@ def _sorted(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) ->
     return tuple(form), told, x, mask
 
 
-def _tensors_if_unchanged(block: Any, described: sites.Modules) -> list[Tensor] | None:
+def _tensors_if_unchanged(block: Any, described: call_sites.Modules) -> list[Tensor] | None:
     """Reading all this also has Dynamo guard it, and so compile again when it changes."""
     modules, tensors = list(block.named_modules(remove_duplicate=False)), []
     if [path for path, _ in modules] != [path for path, _, _ in described]:
@@ -114,9 +113,9 @@ def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
 
 
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
-def _new_site(tag: Tensor, *call: Any) -> Any:
+def _new_call_site(tag: Tensor, *call: Any) -> Any:
     try:
-        return sites.Site(owner_of(tag).block(), *call).description()
+        return call_sites.CallSite(owner_of(tag).block(), *call).description()
     except CannotChunkError as reason:
         return str(reason)
 

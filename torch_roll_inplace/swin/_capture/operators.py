@@ -18,12 +18,12 @@ from .._base.recipe import Slot
 from .._base.snapshot import snapshot
 from .._base.state import owner_of
 from .._decide.plan import Request
-from .._run import buffer, draws, samples
+from .._run import buffer, rng, samples
 from .._run.block import Run
 from .._run.conditions import is_capturing
 from .._run.geometry import Axis, Chunk, Tiling
 from .._run.job import Job, ModulesFunction
-from .sites import BY_KEY, Site
+from .call_sites import BY_KEY, CallSite
 
 # What both passes take: the arguments of `_Pass`, and which of `tensors` need gradients.
 _INPUTS = (
@@ -43,23 +43,23 @@ _TAGS = (torch.Tag.cudagraph_unsafe,)
 def forward(x: Tensor, tensors: list[Tensor], *args: Any) -> tuple[Tensor, Tensor]:
     """Return the output, and a sample with which backward can check what it recomputes."""
     scales, mask, seed, tag, sizes, scaled, needs, trains, key = args
-    site = BY_KEY[key]
-    site.refresh(tag)
-    call = _Pass(site, trains, x, tensors, scales, mask, seed, tag, sizes, scaled)
+    call_site = BY_KEY[key]
+    call_site.refresh(tag)
+    call = _Pass(call_site, trains, x, tensors, scales, mask, seed, tag, sizes, scaled)
     announce(call.block, call.reason)
     if trains:
         with torch.inference_mode(False):  # which turns autograd on again within an operator
             job = call.job()
             output, _ = job.forward(call.tokens, call.in_order_of(job, needs))
-        sample = samples.with_sources(job.sample.to(site.dtype), x, tensors)
+        sample = samples.with_sources(job.sample.to(call_site.dtype), x, tensors)
     else:
         with torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad():
-            with site.conditions.restored():
+            with call_site.conditions.restored():
                 function = functools.partial(call.function, call.block)
                 output = buffer.map_in_one_buffer(call.tokens, call.tiling, function)
-            sample = x.new_zeros(3 * samples.SIZE, dtype=site.dtype)
+            sample = x.new_zeros(3 * samples.SIZE, dtype=call_site.dtype)
     # Autograd would refuse an in-place op on a view, and a saved-tensor hook might round floats.
-    return output.to(site.dtype).view(x.shape).detach(), sample.view(torch.uint8)
+    return output.to(call_site.dtype).view(x.shape).detach(), sample.view(torch.uint8)
 
 
 @forward.register_fake
@@ -74,23 +74,23 @@ def _gradients(
 ) -> list[Tensor]:
     """Return that of `x`, and then those that `needs` asks for."""
     *others, needs, key = args
-    site, differentiable = BY_KEY[key], torch.is_grad_enabled()
+    call_site, differentiable = BY_KEY[key], torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
-        call = _Pass(site, True, x, tensors, *others)
+        call = _Pass(call_site, True, x, tensors, *others)
         job = call.job()
         grad = grad.reshape(call.tokens.shape)
         x_grad, *found = job.backward(grad, call.tokens, job.tensors, call.in_order_of(job, needs))
     assert x_grad is not None
     # The compiler may give the sample's memory to another tensor before the pass ends.
-    again = samples.with_sources(job.sample.to(site.dtype), x, tensors)
-    samples.require_same(sample.clone().view(site.dtype), again)
+    again = samples.with_sources(job.sample.to(call_site.dtype), x, tensors)
+    samples.require_same(sample.clone().view(call_site.dtype), again)
     by_id = dict(zip(map(id, job.tensors), found, strict=True))
     grads = [(by_id.get(id(t)), t) for t in itertools.compress(call.tensors, needs)]
     dense = (t.new_zeros(t.shape) if g is None else g for g, t in grads)
-    return list(_each_its_own([x_grad.to(x.dtype).reshape(x.shape), *dense]))
+    return list(_unaliased_contiguous([x_grad.to(x.dtype).reshape(x.shape), *dense]))
 
 
-def _each_its_own(tensors: list[Tensor]) -> Iterator[Tensor]:
+def _unaliased_contiguous(tensors: list[Tensor]) -> Iterator[Tensor]:
     """An operator's outputs must have the strides that it promised, and share no memory."""
     seen: list[torch.UntypedStorage] = []
     for tensor in tensors:
@@ -142,7 +142,7 @@ class _Pass:
 
     def __init__(
         self,
-        site: Site,
+        call_site: CallSite,
         trains: bool,
         x: Tensor,
         tensors: Sequence[Tensor],
@@ -155,21 +155,23 @@ class _Pass:
     ) -> None:
         # Each is a distinct object, so that a shared weight gets each part of its gradient once.
         self.tensors = [t.view_as(t) if torch.is_grad_enabled() else t.detach() for t in tensors]
-        self.block, self._values = site.call(tag, self.tensors, sizes)
+        self.block, self._values = call_site.call(tag, self.tensors, sizes)
         self._values |= {Slot.TOKENS: x, Slot.MASK: mask}
-        self._site, self._tag, self.tokens = site, tag, x
+        self._call_site, self._tag, self.tokens = call_site, tag, x
         self._scales = dict(zip(scaled, scales, strict=True))
         if seed is not None and is_capturing(x.device):
             raise RuntimeError("a compiled Swin block with dropout cannot run in a CUDA graph")
-        self._seed = None if seed is None else draws.read_seed(seed)
+        self._seed = None if seed is None else rng.read_seed(seed)
         self.function: ModulesFunction
         self.reason = None
         try:
-            request = site.arguments.call(lambda *a, **k: Request(self.block, a, k), self._values)
+            request = call_site.arguments.call(
+                lambda *a, **k: Request(self.block, a, k), self._values
+            )
             request.trains = trains or request.is_training
             plan = request.plan(self.block._chunk_size)
             drops = plan.recipe.layers.drops(request.guards.modules)
-            if drops != site.drops or (plan.recipe.has_dropout and seed is None):
+            if drops != call_site.drops or (plan.recipe.has_dropout and seed is None):
                 raise CannotChunkError("has other random layers than when it was compiled")
         except CannotChunkError as reason:
             self.reason, self.function = reason.without_frames(), self._stock_code
@@ -182,7 +184,7 @@ class _Pass:
             self.function = lambda _, *args: run(parts, *args)
 
     def job(self) -> Job:
-        return Job(self.tiling, self.function, self.block, self._site.conditions)
+        return Job(self.tiling, self.function, self.block, self._call_site.conditions)
 
     def in_order_of(self, job: Job, needs: Sequence[bool]) -> list[bool]:
         wanted = set(map(id, itertools.compress(self.tensors, needs)))
@@ -192,7 +194,7 @@ class _Pass:
 
     def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
         """For a size or a change that shows only now, with the draws that the graph has made."""
-        block, drops, one = snapshot(block), self._site.drops, tokens.new_ones(1)
+        block, drops, one = snapshot(block), self._call_site.drops, tokens.new_ones(1)
         for path in {path for _, path in drops}:
             scales = [self._scales.get(position, one) for position, same in drops if same == path]
             block.get_submodule(path).forward = _scaling_by(itertools.cycle(scales))
@@ -201,9 +203,9 @@ class _Pass:
         drawing: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         if not torch.is_inference_mode_enabled():
             seed = self._seed
-            drawing = draws.forbidden() if seed is None else draws.seeded(seed, tokens.device)
+            drawing = rng.forbidden() if seed is None else rng.seeded(seed, tokens.device)
         with drawing:
-            output = self._site.arguments.call(own_forward, values)
+            output = self._call_site.arguments.call(own_forward, values)
         original = owner_of(self._tag).block()
         for name in ("window_size", "shift_size"):  # a block may fit these to its input
             if original is not None and name in vars(block):

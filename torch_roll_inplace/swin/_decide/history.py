@@ -2,7 +2,7 @@
 
 The choice depends on the call and on the block as it is, so the second pass nearly always makes it
 alike, and nothing here is written or read. Only a *change* can upset that: other options, or a
-*detour*, which is a call that a hook, a patch or the like sends to the stock code. From a change
+*fallback*, which is a call that a hook, a patch or the like sends to the stock code. From a change
 until the backward pass after it, each choice is noted on the checkpoints that make the call.
 """
 
@@ -28,7 +28,7 @@ class History:
         self._notes: weakref.WeakKeyDictionary[Any, dict[Hashable, _Notes]]
         self._notes = weakref.WeakKeyDictionary()
         self._before: Options | None = None  # of the calls before a change, while there is one
-        self._met_detour = self._met_backward = False
+        self._met_fallback = self._met_backward = False
 
     def note_change(self, before: Options) -> None:
         self._end_step()
@@ -36,7 +36,7 @@ class History:
 
     def choose(self, request: Request) -> Choice:
         choice = now = request.choose(request.options)
-        if not (now.is_detour or self._before or self._notes):
+        if not (now.is_fallback or self._before or self._notes):
             return now
         running = running_checkpoints() if may_be_in_checkpoint() else ((), None)
         first_passes, recomputation = running
@@ -44,8 +44,8 @@ class History:
             choice, self._met_backward = self._repeat(request, now, *recomputation), True
         else:
             self._end_step()
-        if choice.is_detour or choice is not now:
-            self._before, self._met_detour = self._before or now.options, True
+        if choice.is_fallback or choice is not now:
+            self._before, self._met_fallback = self._before or now.options, True
         for checkpoint in first_passes if self._before else ():
             by_kind = self._notes.setdefault(checkpoint, {})
             by_kind.setdefault(_kind_of(request), _Notes()).choices.append(choice)
@@ -53,8 +53,8 @@ class History:
 
     def _end_step(self) -> None:
         if self._met_backward:
-            self._before = self._before if self._met_detour else None
-            self._met_detour = self._met_backward = False
+            self._before = self._before if self._met_fallback else None
+            self._met_fallback = self._met_backward = False
             self._notes.pop(Anonymous, None)
 
     def _repeat(self, request: Request, now: Choice, checkpoint: Any, run: Hashable) -> Choice:
@@ -63,13 +63,13 @@ class History:
         choice: Choice | None
         if (notes := by_kind.get(_kind_of(request))) is None:  # it came before any change
             choice = request.choose(self._before) if self._before and not by_kind else now
-            choice = request.earlier_choice(choice) if choice.is_detour else choice
-        elif is_anonymous and len({(c.options, c.is_detour) for c in notes.choices}) > 1:
+            choice = request.earlier_choice(choice) if choice.is_fallback else choice
+        elif is_anonymous and len({(c.options, c.is_fallback) for c in notes.choices}) > 1:
             choice = None
         elif (place := notes.repeated.get(run, 0)) < len(notes.choices):
             choice, notes.repeated[run] = notes.choices[place], place + 1
         else:  # the change came after its first calls. That is harmless if none trains in chunks.
-            matters = (c.is_detour and c.options.recompute for c in (now, *notes.choices))
+            matters = (c.is_fallback and c.options.recompute for c in (now, *notes.choices))
             choice = None if any(matters) else now
         if choice is None:
             raise RuntimeError(
@@ -77,7 +77,7 @@ class History:
                 "calls this repeats, because a hook or a patch came or went within or after them. "
                 "Give each call its own checkpoint, and keep hooks and patches until backward ends."
             )
-        is_alike = (choice.options, choice.is_detour) == (now.options, now.is_detour)
+        is_alike = (choice.options, choice.is_fallback) == (now.options, now.is_fallback)
         return now if is_alike else choice
 
 

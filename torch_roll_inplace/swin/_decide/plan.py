@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import _context
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from .._base.checkpoints import may_be_in_checkpoint
 from .._base.guards import Guards, hooks_of
 from .._base.reasons import CannotChunkError, NotWantedError, TransientError, layer_name
@@ -41,11 +41,11 @@ class Plan:
 
 class Choice(NamedTuple):
     options: Options
-    way: Plan | CannotChunkError
+    outcome: Plan | CannotChunkError
 
     @property
-    def is_detour(self) -> bool:
-        return not isinstance(self.way, (Plan, NotWantedError))
+    def is_fallback(self) -> bool:
+        return not isinstance(self.outcome, (Plan, NotWantedError))
 
 
 class Request:
@@ -78,13 +78,21 @@ class Request:
         except CannotChunkError as reason:
             return Choice(options, reason.without_frames())
 
-    def earlier_choice(self, detour: Choice) -> Choice | None:
+    def earlier_choice(self, fallback: Choice) -> Choice | None:
         """Return how this call went before a hook or a patch came, or None if that is unclear."""
-        call = self._call_key(detour.options.chunk_size)
+        call = self._call_key(fallback.options.chunk_size)
         entries = list(self.block._plans.entries.items())
-        plans = {key[1]: way for key, way in entries if key[0] == call and isinstance(way, Plan)}
+        plans = {
+            key[1]: outcome
+            for key, outcome in entries
+            if key[0] == call and isinstance(outcome, Plan)
+        }
         found = {plans[self.guards.key]} if self.guards.key in plans else set(plans.values())
-        return None if len(found) > 1 else Choice(detour.options, next(iter(found), detour.way))
+        return (
+            None
+            if len(found) > 1
+            else Choice(fallback.options, next(iter(found), fallback.outcome))
+        )
 
     def plan(self, chunk_size: int | None) -> Plan:
         """Return the block's own plan, whatever the surroundings."""
@@ -148,9 +156,9 @@ def _is_small(x: Tensor) -> bool:
 
 
 def check_surroundings(guards: Guards, trains: bool) -> None:
-    if front.functorch_is_active():
+    if dispatch.functorch_is_active():
         raise TransientError("is called under a torch.func transform. Use torch.autograd instead")
-    if trains and front.dual_level() >= 0:
+    if trains and dispatch.dual_level() >= 0:
         raise TransientError("trains under forward-mode AD. Leave the dual level to save memory")
     remedy = "It saves memory again once that is removed"
     if hooks_of(None):

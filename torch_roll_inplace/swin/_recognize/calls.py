@@ -170,15 +170,6 @@ def smallest_like(call: Call, windows: Sequence[int], batch: int) -> Call:
     return replace(call, sizes=tuple(sizes), mask_shape=(count, *call.mask_shape[1:]))
 
 
-def other_sizes(call: Call, windows: Sequence[int]) -> Iterator[Call]:
-    """Yield this call at each kind of size of a large image: square or not, padded or not."""
-    masks = call.mask_shape[0] // count_windows(call.sizes, windows) if call.mask_shape else 0
-    for columns, *paddings in itertools.product((2, 3), (0, 1), (0, 1)):
-        sizes = (2 * windows[0] - paddings[0], columns * windows[1] - paddings[1])
-        mask_shape = (2 * columns * masks, *call.mask_shape[1:]) if masks else ()
-        yield replace(call, sizes=sizes, mask_shape=mask_shape)
-
-
 def count_windows(sizes: Sequence[int], windows: Sequence[int]) -> int:
     return math.prod(-(-size // window) for size, window in zip(sizes, windows, strict=True))
 

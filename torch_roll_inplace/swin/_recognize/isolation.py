@@ -13,12 +13,12 @@ from typing import Any, TypeVar
 import torch
 
 from ... import _context
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from ..._torch_private import swin as private
 from .._base.checkpoints import may_be_in_checkpoint
 from .._base.reasons import CannotChunkError, NotCheckedError, TransientError
 from .._run.conditions import is_capturing
-from .._run.draws import drawing_from
+from .._run.rng import drawing_from
 
 Result = TypeVar("Result")
 
@@ -56,7 +56,7 @@ def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Res
     pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
     has_mode = _context.added_keys() or torch.overrides.has_torch_function((device,))
     in_function = may_be_in_checkpoint() and not torch.is_inference_mode_enabled()
-    is_plain = not (has_mode or in_function or sys.getprofile() or front.dual_level() >= 0)
+    is_plain = not (has_mode or in_function or sys.getprofile() or dispatch.dual_level() >= 0)
     if has_streams := device.type not in ("cpu", "meta"):
         torch.accelerator.synchronize(device)  # a new thread has another stream
     try:
@@ -81,7 +81,7 @@ def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Res
 
 
 @contextlib.contextmanager
-def keeping_to_itself(
+def forbid_global_rng(
     where: str, generator: torch.Generator | None = None, may_choose_kernels: bool = False
 ) -> Iterator[None]:
     """Stop this thread just before it draws a random number, but for torch's from `generator`.

@@ -23,7 +23,7 @@ from .._base.recipe import Layers, Recipe, Slot, drops_whole_samples
 from .._base.snapshot import hide, snapshot, tensor_slots
 from .._run.block import draw_scales
 from .._run.job import NARROW
-from .isolation import keeping_to_itself
+from .isolation import forbid_global_rng
 
 # Takes a layer and its input. Returns the output, or None if the layer mixes what it should not.
 Test = Callable[[Any, Tensor], Tensor | None]
@@ -130,7 +130,7 @@ def _check_stochastic_depth(name: str, module: Any) -> None:
     def on_one_seed(function: Callable[[Any], Any]) -> Any:
         twin = _private_copy(module)[0]
         hide(twin, Guards(twin).unwatched)
-        with keeping_to_itself(name, torch.Generator().manual_seed(0)):
+        with forbid_global_rng(name, torch.Generator().manual_seed(0)):
             return function(twin)
 
     samples = _random(16, 3, 2)
@@ -232,7 +232,7 @@ class _Observer(TorchFunctionMode):
     def run(self, layer: nn.Module, test: Test, input: Tensor) -> Tensor:
         def observed(x: Tensor, through: Any = lambda layer, x: layer(x)) -> Tensor:
             self._poisoned, self._drops_a_constant = [], False
-            with keeping_to_itself("its forward", may_choose_kernels=True), self:
+            with forbid_global_rng("its forward", may_choose_kernels=True), self:
                 result: Tensor = through(layer, x).detach().clone()
             if x.isfinite().all() and not result.isfinite().all():
                 raise TransientError("gives values that are not finite")

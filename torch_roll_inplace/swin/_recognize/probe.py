@@ -14,10 +14,10 @@ from .._base.guards import Guards, is_constant, value_as_setting
 from .._base.reasons import CannotChunkError, ChangesItselfError
 from .._base.recipe import Arguments, MaskSource, Slot, Unread
 from .._base.snapshot import hide, snapshot, tensor_slots
-from .._run import draws, torchvision_attention
+from .._run import rng, torchvision_attention
 from . import calls, structure
 from .calls import Call
-from .isolation import DEVICE_TYPES, keeping_to_itself
+from .isolation import DEVICE_TYPES, forbid_global_rng
 
 BATCH = 2
 _CHECKPOINT_SWITCH = re.compile("checkpoint|with_cp")
@@ -76,7 +76,7 @@ class Probe:
         values = calls.size_arguments(self.call) | {Slot.TOKENS: tokens}
         values[Slot.MASK] = self.masks.get(MaskSource.ARGUMENT)
         before, self.calls = self._state(), []
-        with keeping_to_itself("its forward"):
+        with forbid_global_rng("its forward"):
             result = self.call.arguments.call(functools.partial(self._forward, self._twin), values)
         changed = {name for _, name, _ in before ^ self._state()}
         if may_settle and changed and changed <= {"window_size", "shift_size"}:
@@ -132,7 +132,7 @@ class Probe:
         if path != self.attention:
             part: Any = functools.partial(_on_each_token, self._leaf(2))
         elif structure.attention_cuts_windows(block):
-            with draws.drawing_from(lambda: self._generator):
+            with rng.drawing_from(lambda: self._generator):
                 part = torchvision_attention.narrow_twin(structure.attention_of(block), channels)
             self.leaves += part.parameters()
         else:

@@ -1,6 +1,5 @@
 """Decides whether a block, as it is now, gives the same in chunks."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Hashable, Iterable
@@ -122,22 +121,9 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
             "has a forward that reads a tensor from a global or a closure. Move that into a layer"
         )
     state = (_wiring_state(guards, call), *windows, *shifts, *of_mask)
-
-    def find(call: Call) -> Recipe:
-        small = calls.smallest_like(call, windows, BATCH)
-        return known.recall(
-            (state, replace(small, channels=0)),
-            lambda: isolated(lambda: wiring.find_recipe(guards, small, stored_fits), _CPU),
-        )
-
-    # A model that takes a second size will take more, and should not stop to check at each.
-    stage = (state, call.channels, call.at_own_resolution)
-    is_plane = len(windows) == 2 and not is_example
-    if is_plane and call.sizes != known.recall(stage, lambda: call.sizes):
-        for other in calls.other_sizes(call, windows):
-            with contextlib.suppress(CannotChunkError):
-                find(other)
-    return find(call)
+    small = calls.smallest_like(call, windows, BATCH)
+    find = functools.partial(wiring.find_recipe, guards, small, stored_fits)
+    return known.recall((state, replace(small, channels=0)), lambda: isolated(find, _CPU))
 
 
 def _wiring_state(guards: Guards, call: Call) -> Hashable:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ... import _context
 from .._base.recipe import Recipe, ShortDim, Slot, drops_whole_samples
 from .._base.snapshot import snapshot
-from . import buffer, draws, recompute, torchvision_attention
+from . import buffer, recompute, rng, torchvision_attention
 from .geometry import Axis, Chunk, Tiling, for_each_window
 from .job import UnlistedTensorError
 
@@ -42,7 +42,7 @@ class Run:
     def __call__(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
         if self.seed is None:
             return self._both_branches(parts, tokens, chunk)
-        with draws.seeded(self.seed + chunk.number, tokens.device):
+        with rng.seeded(self.seed + chunk.number, tokens.device):
             return self._both_branches(parts, tokens, chunk)
 
     def _both_branches(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:

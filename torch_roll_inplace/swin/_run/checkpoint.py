@@ -18,8 +18,8 @@ from torch.overrides import TorchFunctionMode
 
 from ... import _context
 from .conditions import Conditions
-from .draws import Rewind
 from .job import NARROW, storage_of
+from .rng import RngState
 from .samples import CHANGED, require_same, sample_of, with_sources
 
 MODIFIED = (
@@ -70,7 +70,7 @@ class Checkpoint:
         self._needs = [tensor.requires_grad for tensor in inputs]
         anchor = torch.empty(0, device="cpu", requires_grad=True)
         self._inputs = _SaveInputs.apply(anchor, *(tensor.detach() for tensor in inputs))
-        self._rewind = Rewind(inputs[0].device)
+        self._rng_state = RngState(inputs[0].device)
         self._saved: list[weakref.ref[_Saved]] = []
 
     def forward(self, inputs: list[Tensor]) -> Tensor:
@@ -96,7 +96,7 @@ class Checkpoint:
         Backward computes them again, within `as_in_forward()`.
         """
         self._as_in_forward = as_in_forward
-        self._rewind.keep_if_drawn(lambda: self._function(*inputs))
+        self._rng_state.keep_if_drawn(lambda: self._function(*inputs))
         for reference in self._saved:
             saved = reference()
             if saved is None or saved.tensor is None or saved.is_modified():
@@ -114,7 +114,7 @@ class Checkpoint:
 
         with (
             self._as_in_forward(),
-            self._rewind.for_now(),
+            self._rng_state.restored(),
             self._conditions.restored(),
             torch.enable_grad(),
             saved_tensors_hooks(pack, lambda tensor: tensor),

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ... import _context
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from .._base.snapshot import tensor_slots
 from . import buffer
 from .conditions import Conditions
@@ -80,7 +80,7 @@ class Job:
         self, grad: Tensor, input: Tensor, tensors: Sequence[Tensor], needs: Sequence[bool]
     ) -> Gradients:
         differentiable = torch.is_grad_enabled()
-        is_batched = front.is_legacy_batched(grad) or front.functorch_is_active()
+        is_batched = dispatch.is_legacy_batched(grad) or dispatch.functorch_is_active()
         with torch.enable_grad():
             if differentiable or is_batched:
                 return self._backward_at_once(grad, input, tensors, needs, differentiable)

@@ -48,7 +48,7 @@ def require_same(first: Tensor, second: Tensor) -> None:
         comparison.pairs.append((first, second))
         return
     comparison = _Comparison(first, second)
-    if number >= 0 and private.engine is not None:
+    if number >= 0:
         private.engine.queue_callback(comparison)
         _pending[number] = comparison
     else:

@@ -3,12 +3,8 @@
 import sys
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, scaled_dot_product_attention
 
-from ... import _context
-from ..._torch_private import front
 from .._base.reasons import CannotChunkError
 
 _FUNCTIONS = {
@@ -37,8 +33,6 @@ def attend(attention: Any, windows: Tensor, mask: Tensor | None, window: list[in
     kind = type(attention)
     bias = attention.get_relative_position_bias(*([window] if len(window) == 3 else []))
     bias = bias if mask is None else bias + mask.unsqueeze(1)
-    if _can_fuse(attention, windows):
-        return _fused(attention, windows, bias)
     options = {"logit_scale": attention.logit_scale} if hasattr(attention, "logit_scale") else {}
     # To the stock function, each window is an unshifted image with its own position bias.
     images: Tensor = getattr(sys.modules[kind.__module__], _FUNCTIONS[kind.__name__])(
@@ -57,23 +51,3 @@ def attend(attention: Any, windows: Tensor, mask: Tensor | None, window: list[in
         **options,
     )
     return images.flatten(1, -2)
-
-
-def _can_fuse(attention: Any, x: Tensor) -> bool:
-    """The fused kernel lacks some derivatives, and autocast would round its bias."""
-    return x.is_cpu and not (
-        hasattr(attention, "logit_scale")  # V2 scores by cosine
-        or attention.training
-        or torch.is_grad_enabled()
-        or front.dual_level() >= 0
-        or torch.is_autocast_enabled("cpu")
-        or _context.is_tracing()
-        or _context.is_exporting()
-    )
-
-
-def _fused(attention: Any, windows: Tensor, bias: Tensor) -> Tensor:
-    projected = linear(windows, attention.qkv.weight, attention.qkv.bias)
-    query, key, value = projected.unflatten(2, (3, attention.num_heads, -1)).permute(2, 0, 3, 1, 4)
-    heads = scaled_dot_product_attention(query, key, value, bias)
-    return linear(heads.transpose(1, 2).flatten(2), attention.proj.weight, attention.proj.bias)

@@ -18,13 +18,13 @@ from torch.fx.node import map_aggregate
 from torch.nn.utils import parametrize
 
 from ... import _context
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from ..._torch_private import swin as private
 from .._base.reasons import CannotChunkError
 from .._base.state import Cache
 from .._recognize.isolation import isolated
 from .._recognize.verdicts import has_values
-from .._run import draws
+from .._run import rng
 from .._run.conditions import Conditions, is_capturing
 from .._run.job import storage_of
 from .reachable import Reachable
@@ -74,7 +74,7 @@ def check(
     """
     if reachable.obstacle:
         raise CannotChunkError(reachable.obstacle)
-    if front.functorch_is_active():
+    if dispatch.functorch_is_active():
         raise CannotChunkError("is called under a torch.func transform")
     if private.caches_parametrizations() and any(
         map(parametrize.is_parametrized, reachable.modules)
@@ -122,7 +122,7 @@ def compare_calls(
     def call(arguments: Sequence[Tensor]) -> Tensor:
         sandbox.draws = []
         try:
-            with draws.pushed(sandbox):
+            with rng.pushed(sandbox):
                 result = function(*(argument.clone() for argument in arguments))
             return result.detach().reshape(arguments[0].shape)
         except (MemoryError, torch.OutOfMemoryError):
@@ -196,8 +196,8 @@ class _Sandbox(private.DispatchMode):  # type: ignore[misc]
         self.met_batch_norm |= "batch_norm" in op.name()
         if torch.Tag.nondeterministic_seeded not in getattr(op, "tags", ()):
             return op(*args, **kwargs)
-        given = draws.named_arguments(op, args, kwargs)
-        if switches := draws.SWITCHES.intersection(given):  # It is dropout, so turn it off.
+        given = rng.named_arguments(op, args, kwargs)
+        if switches := rng.SWITCHES.intersection(given):  # It is dropout, so turn it off.
             args = [
                 type(v)(0) if name in switches else v for name, v in zip(given, args, strict=False)
             ]

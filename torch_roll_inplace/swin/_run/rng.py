@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import _context
-from ..._torch_private import front
+from ..._torch_private import dispatch
 from ..._torch_private import swin as private
 
 _CPU = torch.device("cpu")
@@ -81,7 +81,7 @@ class _DrawMode(private.DispatchMode):  # type: ignore[misc]
 _DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would import Dynamo
 
 
-class Rewind:
+class RngState:
     """The states of the global generators before a function that may draw anything."""
 
     def __init__(self, device: torch.device) -> None:
@@ -89,7 +89,7 @@ class Rewind:
 
     def keep_if_drawn(self, again: Callable[[], object]) -> None:
         """Forget the generators from which the function, which `again` repeats, has not drawn."""
-        if front.dispatch_modes() or _context.is_tracing():
+        if dispatch.dispatch_modes() or _context.is_tracing():
             return  # they would see the comparison
         self._states = {d: s for d, s in self._states.items() if not torch.equal(s, _state(d))}
         if self._states and threading.active_count() > 1:  # it may have been another thread
@@ -97,7 +97,7 @@ class Rewind:
                 again()
                 self._states = {}
 
-    def for_now(self) -> contextlib.AbstractContextManager[None]:
+    def restored(self) -> contextlib.AbstractContextManager[None]:
         return _with_states(self._states)
 
 

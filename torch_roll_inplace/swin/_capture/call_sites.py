@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._inductor import source_digest
+from ..._inductor.cache_key import source_digest
 from ..._torch_private.swin import BUFFERS, MODULE_INTERNALS, PARAMETERS
 from .._base.guards import Guards, is_constant
 from .._base.reasons import CannotChunkError
@@ -31,10 +31,10 @@ REMEDY = ". chunk_when_captured=True keeps the saving there, by breaking the gra
 # The path of each module, its settings, and the names of its tensors.
 Modules = tuple[tuple[str, tuple[tuple[str, Any], ...], tuple[str, ...]], ...]
 
-BY_KEY: dict[str, "Site"] = {}
+BY_KEY: dict[str, "CallSite"] = {}
 
 
-class Site:
+class CallSite:
     def __init__(
         self,
         block: Any,

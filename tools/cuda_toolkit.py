@@ -18,7 +18,8 @@ import torch
 OLDEST_RELEASE = (11, 7)  # for __grid_constant__
 IS_WINDOWS = sys.platform == "win32"
 
-# The names that TORCH_CUDA_ARCH_LIST takes beside numbers.
+# TORCH_CUDA_ARCH_LIST takes these names as well as numbers. We do not use torch's parser, which
+# is private, raises for a GPU that is newer than that torch, and does not know what nvcc offers.
 _GENERATIONS = {
     "Kepler+Tesla": "3.7",
     "Kepler": "3.5+PTX",

@@ -1,22 +1,19 @@
-"""Calls that skip the dispatcher do nothing that a caller could tell from the others."""
+"""The short check for ordinary tensors declines whatever it does not know."""
 
 import contextlib
 import sys
 import threading
 
-import numpy as np
 import pytest
 import torch
-from helpers import need, need_torchscript, num_threads, run_python
+from helpers import need_torchscript, num_threads, run_python
 from torch._dispatch.python import enable_pre_dispatch
 from torch.overrides import TorchFunctionMode
 from torch.utils.flop_counter import FlopCounterMode
 
 import torch_roll_inplace as tri
-from torch_roll_inplace import _fast_path, _library
-from torch_roll_inplace._operators import by_copy, choose, rolls
-
-pytestmark = pytest.mark.usefixtures("way")
+from torch_roll_inplace import _functions
+from torch_roll_inplace._operators import by_copy, choose, ordinary
 
 KINDS = {
     "plain": (contextlib.nullcontext, lambda x: x),
@@ -27,39 +24,29 @@ KINDS = {
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_everyday_calls_skip_the_dispatcher(kind, way, monkeypatch):
-    need(way == "dispatcher" or choose.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
-    calls, operator = [], rolls._roll_eagerly
-    monkeypatch.setattr(rolls, "_roll_eagerly", lambda *args: calls.append(operator(*args)))
+def test_everyday_calls_skip_the_full_choice(kind, monkeypatch):
+    monkeypatch.setattr(_functions, "choose_strategy", None)
     mode, make = KINDS[kind]
     with mode():
         x = make(torch.arange(6.0).view(2, 3))
         version = None if x.is_inference() else x._version
         assert x.roll_(1, 1).roll_([1], (0,)).tolist() == [[5, 3, 4], [2, 0, 1]]
-    assert len(calls) == (2 if way == "dispatcher" else 0)
     assert version is None or x._version == version + 2
-
-
-def test_small_array_skips_ctypes(way, monkeypatch):
-    calls, roll = [], _library.roll_array
-    monkeypatch.setattr(_library, "roll_array", lambda *args: calls.append(roll(*args)))
-    assert tri.roll_(np.arange(3), 1, 0).tolist() == [2, 0, 1]
-    assert len(calls) == (way == "dispatcher")
 
 
 def test_profiler_sees_the_operator():
     x = torch.arange(3)
     with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
         x.roll_(1, 0)
-    assert "torch_roll_inplace::_roll_eagerly" in [event.name for event in profile.events()]
+    assert "torch_roll_inplace::_roll_one_dim" in [event.name for event in profile.events()]
 
 
 @pytest.mark.parametrize("context", ["dispatch mode", "vmap", "tracer", "pre-dispatch"])
-def test_fast_path_declines_under(context):
+def test_short_check_declines_under(context):
     x, answers = torch.arange(3.0), []
 
     def ask(other):
-        answers.append(choose.took_fast_path(x, 1, 0))
+        answers.append(ordinary.try_roll_(x, 1, 0, choose.rolled))
         return other + 1
 
     if context == "dispatch mode":
@@ -72,7 +59,7 @@ def test_fast_path_declines_under(context):
         torch.jit.trace(ask, torch.ones(2), check_trace=False)
     else:
         with enable_pre_dispatch():
-            answers.append(choose.took_fast_path(x, 1, 0))
+            answers.append(ordinary.try_roll_(x, 1, 0, choose.rolled))
     assert (answers, x.tolist()) == ([False], [0, 1, 2])
 
 
@@ -81,7 +68,7 @@ def test_every_unknown_key_of_the_thread_keeps_native_code_out():
     for name in ("Fake", "ZeroTensor", "AutogradOther", "TESTING_ONLY_GenericMode"):
         with contextlib.suppress(RuntimeError):  # this torch has no such key
             with torch._C._IncludeDispatchKeyGuard(torch._C._dispatch_key_parse(name)):
-                answers = choose.took_fast_path(x, 1, 0), choose.choose(x)
+                answers = ordinary.try_roll_(x, 1, 0, choose.rolled), choose.choose_strategy(x)
             assert answers == (False, by_copy.with_builtins), name
             tried += 1
     assert tried > 1
@@ -103,7 +90,6 @@ def test_real_tensor_under_fake_tensors_of_cpp():
 
 @pytest.mark.parametrize("make", ["numpy.zeros(48000, 'f4')", "torch.zeros(48000)"])
 def test_daemon_thread_that_rolls_while_python_exits(make):
-    need("numpy" in make or _fast_path.FOR_ORDINARY_TENSORS, "torch 2.14 or newer")
     script = f"""if True:
         import numpy, threading, time, torch, torch_roll_inplace as tri
         def loop(x={make}):
@@ -116,18 +102,34 @@ def test_daemon_thread_that_rolls_while_python_exits(make):
     assert run_python("-c", script).stdout.endswith("exits\n")
 
 
+def test_exit_handler_may_wait_for_a_daemon_thread_that_rolls():
+    script = """if True:
+        import atexit, threading, torch
+        def finish():
+            exiting.set()
+            thread.join()
+            print(x.tolist())
+        atexit.register(finish)
+        import torch_roll_inplace
+        x, exiting = torch.arange(3), threading.Event()
+        thread = threading.Thread(target=lambda: exiting.wait() and x.roll_(1), daemon=True)
+        thread.start()
+        """
+    assert run_python("-c", script, timeout=120).stdout.endswith("[2, 0, 1]\n")
+
+
 def test_each_thread_has_its_own_keys():
     x, answers = torch.arange(3.0), []
 
     def ask():
         with FlopCounterMode(display=False):
-            answers.append(choose.took_fast_path(x, 1, 0))
-        answers.append(choose.took_fast_path(x, 1, 0))
+            answers.append(ordinary.try_roll_(x, 1, 0, choose.rolled))
+        answers.append(ordinary.try_roll_(x, 1, 0, choose.rolled))
 
     thread = threading.Thread(target=ask)
     thread.start()
     thread.join()
-    assert answers == [False, bool(choose.FOR_ORDINARY_TENSORS)]
+    assert answers == [False, True]
 
 
 def test_function_mode_sees_the_call():
