@@ -1,6 +1,7 @@
-"""Argument parsing and checks, in a form that also works on symbolic shapes.
+"""Parses and checks the arguments of the rolls, in a form that also works on symbolic shapes.
 
-Tensors that have memory are checked by csrc/binding/arguments.cpp instead.
+The public functions parse with these. The checks serve tensors that have no memory, or that
+built-in ops will roll. csrc/binding/arguments.cpp makes the same checks for all others.
 """
 
 import math
@@ -60,14 +61,14 @@ def parse_int(value: Any, name: str) -> Any:
     if isinstance(value, torch.SymInt):
         return value
     if torch.compiler.is_dynamo_compiling() and type(value).__module__ == "numpy":
-        value = torch.as_tensor(value)  # which is how Dynamo represents it anyway
+        value = torch.as_tensor(value)  # Dynamo represents NumPy values as tensors anyway.
     if isinstance(value, Tensor):
         if value.numel() != 1 or not _is_integer_tensor(value):
             raise TypeError(
                 f"{name} must be made of ints, not a {value.dtype} tensor of shape "
                 f"{tuple(value.shape)}{_advice(value, name)}"
             )
-        value = value.item()  # symbolic under torch.compile
+        value = value.item()  # Under torch.compile, `item` returns a symbolic int.
         return parse_int(int(value) if isinstance(value, bool) else value, name)
     try:
         index = value if type(value) is int else operator.index(value)
@@ -121,7 +122,7 @@ def rolled_dims(shape: Ints, shifts: Ints, dims: Ints) -> Ints:
             f"shifts and dimensions must align. shifts: {len(shifts)}, dims: {len(dims)}"
         )
     if shape and any(isinstance(size, int) and size == 0 for size in shape):
-        # torch.roll takes any dims on an empty tensor.
+        # torch.roll accepts any dims on an empty tensor, so we do too.
         return [dim % len(shape) for dim in dims]
     return [wrap_dim(dim, len(shape)) for dim in dims]
 
@@ -148,7 +149,7 @@ def check_layout(tensor: Tensor) -> None:
 
 def check_no_self_overlap(tensor: Tensor) -> None:
     if _is_symbolic(tensor):
-        # Anything subtler is caught when the kernel runs.
+        # With symbolic sizes we can see only a stride of 0. The kernel finds the rest when it runs.
         overlaps = any(
             isinstance(stride, int) and stride == 0 and size > 1
             for size, stride in zip(tensor.shape, tensor.stride(), strict=True)
@@ -168,7 +169,7 @@ def check_storage(tensor: Tensor) -> None:
 
 
 def has_storage(tensor: Tensor) -> bool:
-    """A tensor whose storage was freed keeps its sizes, as under FSDP."""
+    """Whether the storage covers the tensor. FSDP frees a storage and leaves the tensor's sizes."""
     return tensor.numel() == 0 or tensor.untyped_storage().nbytes() >= _bytes_spanned(tensor)
 
 
@@ -180,7 +181,7 @@ def _bytes_spanned(tensor: Tensor) -> int:
 def share_storage(a: Tensor, b: Tensor) -> bool:
     try:
         return a.untyped_storage() is b.untyped_storage()
-    except RuntimeError:  # a sparse tensor, or a wrapper of torch.func
+    except RuntimeError:  # Sparse tensors and the wrappers of torch.func have no storage.
         return False
 
 

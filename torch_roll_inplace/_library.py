@@ -1,4 +1,8 @@
-"""Loads the native libraries and wraps their few plain C functions."""
+"""Loads the native libraries at import, and wraps their few plain C functions.
+
+Tensors reach the kernels through the dispatcher. The functions here serve NumPy arrays, the checks
+for overlap, and the question whether a GPU has our kernels.
+"""
 
 import builtins
 import ctypes
@@ -20,7 +24,7 @@ _HOW_TO_BUILD = (
     "Build it with `pip install .` in the source tree, or `pip install -e .` to import it "
     "from there."
 )
-# Both installers would otherwise keep, or fetch from their cache, the build that they have.
+# Without these flags, pip and uv would keep the build that they have, or take it from their cache.
 _HOW_TO_REBUILD = (
     "rebuild from SOURCE, the checkout or git URL, with TORCH_ROLL_INPLACE_CUDA=1 set: "
     "`pip install --force-reinstall --no-deps --no-cache-dir SOURCE` or "
@@ -49,7 +53,7 @@ def library_path() -> str:
 
 
 def _checked(library: ctypes.CDLL, path: object) -> ctypes.CDLL:
-    """Python and a library share tables, packed arguments and schemas, so they must match."""
+    """Return `library`, unless it was built from other C++ sources than those of this checkout."""
     library.torch_roll_inplace_source_digest.restype = ctypes.c_char_p
     if _SOURCE_DIGEST not in (None, library.torch_roll_inplace_source_digest().decode()):
         raise ImportError(
@@ -85,7 +89,7 @@ def _load_cuda() -> ctypes.CDLL | str:
     if torch.version.hip is not None:
         return "this torch is for ROCm, and the package has no kernels for AMD GPUs"
     if not found:
-        record = _PACKAGE / "why_no_cuda.txt"  # setup.py writes it
+        record = _PACKAGE / "why_no_cuda.txt"  # setup.py writes this file.
         cause = f" ({record.read_text('utf-8')})" if record.exists() else ""
         return f"the package was built without CUDA{cause}"
     if torch.version.cuda is None:
@@ -119,7 +123,10 @@ OWNS_ATEN_ROLL: bool = _function("owns_tensor_method", ctypes.c_bool)()
 
 
 class _Moves(threading.local):
-    """The counts of csrc/binding/moves.h, by `is_cuda`. Rolls in pieces add to them too."""
+    """This thread's counts of moves (csrc/binding/moves.h), as a list that `is_cuda` indexes.
+
+    Code that rolls with built-in ops adds to them too.
+    """
 
     def __init__(self) -> None:
         libraries = (_native, _native if isinstance(_cuda, str) else _cuda)
@@ -152,10 +159,11 @@ def why_no_kernels(device: torch.device) -> str:
 def _why_no_code(device: torch.device) -> str | None:
     if isinstance(_cuda, str):
         return _cuda
-    if device not in _reasons and torch.cuda.is_available():  # or else the tensor is fake
+    # Without a GPU, a CUDA tensor must be a fake one.
+    if device not in _reasons and torch.cuda.is_available():
         with torch.cuda.device(device):
             reason = _cuda.torch_roll_inplace_why_no_code(torch.cuda.current_device())
-        if reason != b"":  # which is an error that may pass
+        if reason != b"":  # An empty string means a temporary CUDA error, so do not cache it.
             _reasons[device] = reason and reason.decode()
     return _reasons.get(device)
 

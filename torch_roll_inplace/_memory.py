@@ -1,4 +1,4 @@
-"""Measures memory, for the demonstration and the benchmarks."""
+"""Measures the memory that a call takes, for `__main__.py` and the benchmarks."""
 
 from collections.abc import Callable
 

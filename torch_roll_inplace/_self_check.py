@@ -1,4 +1,7 @@
-"""Checks every kind of kernel on one device against `torch.roll`, with time and memory."""
+"""Checks every kind of kernel on one device against `torch.roll`, with time and memory.
+
+`python -m torch_roll_inplace` runs this on each GPU.
+"""
 
 import time
 from collections.abc import Callable
@@ -18,10 +21,12 @@ class Case:
     dtype: torch.dtype
     shifts: tuple[int, ...]
     dims: tuple[int, ...]
-    how: str = "auto"  # an algorithm, or "each" for another shift in each slice of dim 0
+    # This is an algorithm, or "each" for a different shift in each slice of dim 0.
+    how: str = "auto"
 
 
-# Named for the CUDA kernel that each reaches. The dtypes vary the width of a lane.
+# Each case is named for the CUDA kernel that it reaches. The dtypes vary how many bytes a thread
+# moves at once.
 CASES = {
     "cycles": Case((128, 14, 14, 192), torch.int32, (-3, -3), (1, 2)),
     "tiles of slices": Case((1024, 55, 57), torch.int32, (3, 3), (1, 2)),

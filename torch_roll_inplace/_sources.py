@@ -1,4 +1,4 @@
-"""Names the C++ sources that a native library was built from. setup.py runs this file too."""
+"""Makes a digest of the C++ sources. setup.py builds it in, and `_library.py` compares it."""
 
 import hashlib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""All that differs between Linux, macOS and Windows."""
+"""Holds all that differs between Linux, macOS and Windows, for `_library.py` and `_memory.py`."""
 
 import contextlib
 import ctypes
@@ -37,8 +37,8 @@ def peak_growth(function: Callable[[], object]) -> int | None:
     reset = Path("/proc/self/clear_refs")
     if sys.platform != "linux" or not os.access(reset, os.W_OK):
         return None
-    with contextlib.suppress(AttributeError):  # only glibc has it
-        ctypes.CDLL(None).malloc_trim(0)  # or freed memory could be reused unnoticed
+    with contextlib.suppress(AttributeError):  # Only glibc has `malloc_trim`.
+        ctypes.CDLL(None).malloc_trim(0)  # Otherwise the call could reuse freed memory unnoticed.
     reset.write_text("5")
     before = status_bytes("VmRSS")
     function()

@@ -1,3 +1,4 @@
+// Implements the checks that arguments.h declares.
 #include "binding/arguments.h"
 
 #include <sstream>
@@ -16,7 +17,7 @@ template <typename Error = std::runtime_error, typename... Parts>
   throw Error(message.str());
 }
 
-// Tensors whose storage was freed keep their sizes, as under FSDP.
+// A tensor keeps its sizes when its storage is freed, as under FSDP.
 void check_storage(const Tensor& tensor, const View& view) {
   int64_t needed = (tensor.storage_offset() + 1) * view.width;
   for (const Dim& dim : view.dims) {
@@ -48,7 +49,7 @@ ShiftType shift_type_of(const Tensor& shifts) {
   }
 }
 
-// As Python prints a tuple.
+// Returns the sizes, but for dim `without`, as Python prints a tuple.
 std::string shape_of(const View& view, int64_t without = -1) {
   std::string text;
   int count = 0;
@@ -60,7 +61,7 @@ std::string shape_of(const View& view, int64_t without = -1) {
   return "(" + text + (count == 1 ? ",)" : ")");
 }
 
-// One stride for each dim of `view`, 0 where `shifts` is broadcast.
+// Returns the stride of `shifts` for each dim of `view`, or 0 if it broadcasts.
 Ints broadcast_strides(const View& shifts, const View& view, int64_t dim) {
   Ints strides(view.dims.size(), 0);
   auto d = static_cast<int64_t>(view.dims.size());

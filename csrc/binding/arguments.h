@@ -1,5 +1,7 @@
-// Checks the operators' arguments and turns them into plans. Bad dims throw
-// std::out_of_range (IndexError in Python) and all else std::runtime_error.
+// Checks the operators' arguments and turns them into plans, for every kernel
+// in this folder. A bad dim throws std::out_of_range, which Python shows as
+// IndexError, and anything else throws std::runtime_error.
+//
 // torch_roll_inplace/_arguments.py checks the tensors that have no memory.
 #pragma once
 
@@ -20,7 +22,7 @@ using Ints = std::vector<int64_t>;
 
 Algorithm parse_algorithm(const std::string& name);
 
-// `dim` in [0, ndim).
+// Returns `dim` as a number in [0, ndim).
 int64_t wrap_dim(int64_t dim, int64_t ndim);
 
 void check_no_self_overlap(const View& view);
@@ -32,14 +34,14 @@ std::vector<Plan> checked_plans(
     const Ints& shifts,
     const Ints& dims);
 
-// Empty when there is nothing to move.
+// Returns no plan if there is nothing to move.
 std::optional<LinesPlan> checked_lines_plan(
     const Tensor& self,
     const Tensor& shifts,
     int64_t dim,
     bool inverse);
 
-// Ends any copy-on-write sharing first.
+// This function first ends any copy-on-write sharing of the tensor's memory.
 inline char* writable_bytes(const Tensor& tensor) {
   return static_cast<char*>(tensor.mutable_data_ptr());
 }

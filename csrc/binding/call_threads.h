@@ -1,6 +1,6 @@
-// Threads that last for one call, however many rounds its kernels take. They
-// are not torch's, whose pool hangs in a forked child if the parent has used
-// it.
+// Gives plain_memory.cpp threads that last for one roll of a NumPy array.
+// We do not use torch's pool there, since it hangs in a forked child if the
+// parent has used it.
 #pragma once
 
 #include <condition_variable>
@@ -32,7 +32,7 @@ class CallThreads {
     }
   }
 
-  // For the calling thread alone to use.
+  // Only the thread that calls this function may use the result.
   cpu::Workers workers() {
     of_caller = this;
     return {most_, [](int64_t count, const Task& task) {
@@ -56,7 +56,7 @@ class CallThreads {
         });
       }
     } catch (const std::exception&) { // NOLINT(bugprone-empty-catch)
-      // Bytes may have moved, so this must not fail. Fewer threads will do.
+      // Bytes may have moved, so the roll goes on with fewer threads.
     }
     changed_.notify_all();
     work_until(lock, [this] { return unfinished_ == 0; });

@@ -1,6 +1,7 @@
-// A process that ends in the middle of a roll leaves the data partly moved, and
-// loses the bytes that were in scratch memory. In a mapped file, that damage
-// outlasts the process.
+// Makes a signal such as SIGTERM wait for a roll, for the CPU kernels of
+// tensors and arrays. A process that ends in the middle of a roll leaves the
+// data partly moved, and loses the bytes that were in scratch memory. In a
+// mapped file, that damage outlasts the process.
 #pragma once
 
 #include <cstdint>

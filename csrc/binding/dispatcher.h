@@ -1,3 +1,4 @@
+// Lets the kernels in this folder call other operators through the stable ABI.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -15,7 +16,8 @@ namespace torch_roll_inplace {
 // good arguments, here or in Python, leaves its error here first.
 struct KernelError {
   std::string message;
-  void (*interrupt)() = nullptr; // if it was Ctrl-C, this raises that again
+  // If the error was Ctrl-C, calling this function raises it again in Python.
+  void (*interrupt)() = nullptr;
 };
 
 inline KernelError& kernel_error() {
@@ -23,7 +25,7 @@ inline KernelError& kernel_error() {
   return error;
 }
 
-// Calls an operator. Callers check the arguments themselves.
+// Calls an operator. Its own errors are lost, so callers check arguments first.
 template <typename Result = void, typename... Args>
 Result call(const char* name, const Args&... args) {
   std::array<StableIValue, sizeof...(Args)> stack{

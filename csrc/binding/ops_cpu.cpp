@@ -1,3 +1,4 @@
+// Registers the operators' kernels for CPU tensors, which the dispatcher calls.
 #include <torch/csrc/stable/library.h>
 #include <torch/csrc/stable/ops.h>
 
@@ -61,9 +62,9 @@ struct Cpu {
   }
 };
 
-// Traces made with version 0.2 or older call this for arrays: any element
-// width, and strides in bytes of either sign. `memory` runs from their lowest
-// byte to their highest.
+// Files of versions up to 0.2 call this to roll a NumPy array, which may have
+// any element width, and strides in bytes of either sign. `memory` runs from
+// the array's lowest byte to its highest.
 void roll_bytes(
     const Tensor& memory,
     int64_t width,

@@ -1,3 +1,5 @@
+// Registers the operators' kernels for CUDA tensors, which the dispatcher
+// calls. This file is the binding of the separate CUDA library.
 #include <torch/csrc/stable/accelerator.h>
 #include <torch/csrc/stable/library.h>
 
@@ -70,8 +72,8 @@ STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CUDA, m) {
   PrivateOps<Cuda>::register_in(m);
 }
 
-// Asked with the device current. Null if there is code, and "" if that cannot
-// be found out just now.
+// Returns why our kernels cannot run on a device, which must be the current
+// one. The result is null if they can, and "" after a temporary CUDA error.
 ROLL_EXPORT const char* torch_roll_inplace_why_no_code(int device) {
   const cuda::Support support = cuda::support_of(device);
   return support.is_known ? support.why_no_code : "";

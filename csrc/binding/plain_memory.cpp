@@ -1,5 +1,5 @@
-// Plain C functions that the Python package calls through ctypes, on memory
-// that need not be a tensor's. _library.py packs their arguments.
+// Defines plain C functions for memory that need not be a tensor's, such as a
+// NumPy array's. _library.py packs their arguments and calls them by ctypes.
 #include <cstdint>
 #include <cstring>
 #include <new>
@@ -34,7 +34,7 @@ class Packed {
     return reinterpret_cast<char*>(number());
   }
 
-  // A count, then that many numbers.
+  // Reads a count, and then that many numbers.
   Ints list() {
     Ints values(number());
     for (int64_t& value : values) {
@@ -43,7 +43,7 @@ class Packed {
     return values;
   }
 
-  // The element width, the list of sizes, then as many strides in bytes.
+  // Reads the element width, the list of sizes, and as many strides in bytes.
   View view() {
     View view{number(), {}};
     for (const int64_t size : list()) {
@@ -56,13 +56,13 @@ class Packed {
   const char* next_;
 };
 
-// An array, of whose elements only some fields may change.
+// Describes an array. Only the listed fields of its elements may move.
 struct Array {
   char* data;
   CallThreads threads;
   DeferredSignals signals;
   View whole;
-  Ints fields; // the offset and width of each
+  Ints fields; // This has the offset and the width of each field.
 
   explicit Array(Packed& packed)
       : data(packed.address()),
@@ -91,7 +91,7 @@ void roll_array(Packed packed) {
   cpu::roll(array.data, plans, algorithm, array.threads.workers());
 }
 
-// The strides are positive, and the shifts are aligned and of 64 bits.
+// The caller passes positive strides, and aligned shifts of 64 bits.
 void roll_array_lines(Packed packed) {
   Array array(packed);
   const char* shifts = packed.address();

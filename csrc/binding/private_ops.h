@@ -1,5 +1,6 @@
-// The private operators, which every device builds from two functions that move
-// bytes. None of them touches autograd or the version counter.
+// Builds the kernels of the private operators from a device's two functions
+// that move bytes. ops_cpu.cpp and ops_cuda.cpp register them. None of them
+// touches autograd or the version counter.
 #pragma once
 
 #include <torch/csrc/stable/library.h>
@@ -61,7 +62,9 @@ class PrivateOps {
       bool reversal) {
     if constexpr (Device::kHasRolledCopy) {
       const View view = view_of(self);
-      if (!reversal && is_dense(view)) { // so `empty_like` keeps its strides
+      // `empty_like` keeps the strides of a dense tensor, so one plan fits
+      // both.
+      if (!reversal && is_dense(view)) {
         const auto plans = checked_plans(view, shifts, dims ? *dims : kNoDims);
         if (plans.size() == 1) {
           Tensor copy = torch::stable::empty_like(self);
@@ -134,7 +137,8 @@ class PrivateOps {
   }
 
   static Tensor checked_clone(const Tensor& self) {
-    view_of(self); // refuses freed storage, which clone would read
+    // `view_of` refuses freed storage, which `clone` would read.
+    view_of(self);
     return torch::stable::clone(self);
   }
 };

@@ -1,3 +1,4 @@
+// Implements the kernels that public_ops.h declares.
 #include "binding/public_ops.h"
 
 #include <numeric>

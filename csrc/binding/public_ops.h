@@ -1,6 +1,6 @@
-// The public operators as they run without Python. Each refuses what any
-// in-place op would, bumps the version and calls the device's private operator.
-// Where autograd is active, the Python package overrides them.
+// Declares the kernels of the public operators for C++ programs that have no
+// Python. Each refuses what any in-place op would, moves the version and calls
+// the device's private operator. The Python package overrides them.
 #pragma once
 
 #include <torch/csrc/stable/library.h>

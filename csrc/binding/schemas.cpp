@@ -1,7 +1,7 @@
 // Defines the operators when the CPU library is loaded.
 //
-// Stored files can name all of them but the last three. So those schemas may only
-// gain trailing arguments with defaults, or take SymInt in place of int.
+// Stored files can name all of them but the last three. So those schemas may
+// only gain trailing arguments with defaults, or take SymInt in place of int.
 #include <torch/csrc/stable/library.h>
 
 #include <string>
@@ -46,15 +46,16 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   // rank, and broadcasts them from the right.
   m.def("roll_each_(Tensor(a!) self, Tensor shifts, int dim) -> Tensor(a!)");
 
-  // Rolled copies. Compilers and dispatch modes see these, and then a copy_.
-  // No dims is spelled None because AOTInductor cannot pass an empty list.
+  // These return rolled copies. Compilers and dispatch modes see one, and then
+  // a copy_. `dims` is optional because AOTInductor cannot pass an empty list.
   m.def(
       "_rolled(Tensor self, SymInt[] shifts, int[]? dims, bool reversal) "
       "-> Tensor");
   m.def(
       "_rolled_each(Tensor self, Tensor shifts, int dim, bool inverse) "
       "-> Tensor");
-  // Whole rolls, in traced derivatives and in older AOTInductor packages.
+  // These make a whole roll. Traced derivatives and older AOTInductor packages
+  // name them.
   m.def(
       "_roll(Tensor(a!) self, SymInt[] shifts, int[]? dims, bool reversal) "
       "-> ()");

@@ -1,4 +1,4 @@
-// What both libraries export to the Python package.
+// Defines the functions that both libraries export to _library.py.
 #include "binding/moves.h"
 #include "core/compiler.h"
 
@@ -10,7 +10,7 @@
 
 namespace torch_roll_inplace {
 
-// Python asks this before it shares anything with the library.
+// Python compares this digest with its checkout's, to catch a stale build.
 ROLL_EXPORT const char* torch_roll_inplace_source_digest() {
   return ROLL_TEXT_OF(ROLL_SOURCE_DIGEST);
 }

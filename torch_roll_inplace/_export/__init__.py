@@ -1,1 +1,1 @@
-"""What the TorchScript tracer and the ONNX exporters need from a roll."""
+"""Keeps rolls right in fx graphs, TorchScript traces and ONNX exports, for `_operators/`."""

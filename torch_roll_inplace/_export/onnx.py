@@ -1,7 +1,9 @@
-"""Makes `torch.onnx.export(dynamo=False)` right, or has it name the remedy.
+"""Makes a roll right under `torch.onnx.export(dynamo=False)`, or raises an error with the remedy.
 
 That exporter knows nothing of aliases: a write changes only the tensor that it was made through.
 It is gone in torch 2.16.
+
+`by_copy.for_onnx` and `map_windows_` write their results through `assign`.
 """
 
 import contextlib
@@ -28,7 +30,8 @@ def assign(input: Tensor, values: Tensor) -> None:
         input.copy_(values)
         aliases = _other_tensors_in_memory_of(input)
     for alias in aliases:
-        with contextlib.suppress(RuntimeError):  # then the trace cannot use this tensor anyway
+        # If this fails, the trace could not have used the alias anyway.
+        with contextlib.suppress(RuntimeError):
             trace_as(alias, torch.ops.torch_roll_inplace._out_of_date(alias))
     trace_as(input, values)
 
@@ -59,7 +62,8 @@ def _refuse_scripted(*_: Any) -> NoReturn:
 
 
 def _other_tensors_in_memory_of(input: Tensor) -> list[Tensor]:
-    # A tensor does not list its views, and only those that Python still holds can be used again.
+    # A tensor does not list its views, so we search Python's objects. Only a view that Python still
+    # holds can be used again.
     base = _context.base_of(input)
     tensors = (o for o in (base, *gc.get_objects()) if issubclass(type(o), Tensor))
     return [

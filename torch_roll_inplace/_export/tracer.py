@@ -1,4 +1,4 @@
-"""Shows rolls to TorchScript, and to its tracer without tying them to the traced shape.
+"""Records a roll in a TorchScript trace when its shifts come from sizes, for `calls.py`.
 
 Sizes are 0-d tensors while tracing. The tracer would freeze those that are passed to a custom
 operator as ints, but it keeps a scripted function whole.

@@ -1,6 +1,8 @@
-"""Gives a buffer to chains of updates that start at a computed value, such as `f * 0.9`.
+"""Gives a buffer to a chain of updates that starts at a computed value, such as `f * 0.9`.
 
 Each adds nodes that change no value, and takes them out again if the chain cannot be followed.
+
+`reinplace.py` enters these context managers before it plans a chain.
 """
 
 import contextlib

@@ -1,6 +1,9 @@
 """Finds the writes to a buffer that Inductor could fuse with a read of its other elements.
 
 In torch 2.14 it does so for `x.add_(x.flip(0))`, and the loop overwrites what it has still to read.
+
+A fence is an extern op between the read and the write, across which nothing fuses. `reinplace.py`
+asks where one is needed.
 """
 
 import operator
@@ -14,14 +17,15 @@ from . import nodes
 from .nodes import aten, emit, fake
 from .updates import Place, Updates
 
-# A view that is made with these may reach an extern op as a copy, which a loop writes back.
+# Inductor may give an extern op a copy of a view made by these ops, and write it back in a loop.
 _MAY_BE_COPIED = (aten.diagonal.default, aten.view.default, aten.reshape.default)
 _ELEMENTWISE = (aten.copy.default, torch.ops.prims.convert_element_type.default)
 
 
 def writes_that_need_a_fence(updates: Updates) -> set[Node]:
     writes, fenced = dict(updates.writes), set()
-    # Since the last write: what was read, what was computed from it, and whether elementwise.
+    # These three describe what has happened since the last write: which parts of the buffer were
+    # read, which nodes were computed from them, and whether all of those were elementwise.
     read: list[Place] = []
     computed: set[Node] = set()
     elementwise = True
@@ -60,13 +64,17 @@ def fence(buffer: Node, write: Node, arguments: Any, views: Container[Node] = ()
 
 
 def emit_barrier(tensor: Node, *, before: Node, like: Node) -> None:
-    """Nothing fuses across an extern op or passes a write, and a roll by 0 moves nothing."""
+    """Add a roll by 0. It moves nothing, but no op fuses across it or is scheduled past it."""
     roll = torch.ops.torch_roll_inplace._roll_eagerly.default
     emit(before, roll, tensor, [0], None, False, like=like)
 
 
 def hide_from_convolutions(buffer: Node) -> None:
-    """In 2.14 and 2.16, a convolution's channels-last copy of its input gets the later writes."""
+    """Give each convolution an alias of `buffer` to read.
+
+    In torch 2.14 and 2.16, later writes would otherwise go to the convolution's channels-last copy
+    of the buffer.
+    """
     for user in list(buffer.users):
         if "conv" in str(user.target) and not fake(buffer).is_complex():
             user.replace_input_with(buffer, emit(user, aten.alias.default, buffer))

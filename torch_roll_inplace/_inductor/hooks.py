@@ -47,7 +47,7 @@ def _lower(as_extern_call: Callable[..., Any], input: Any, *args: Any, **kwargs:
 
 
 def _update_fake_values(graph: Graph, updater: Any) -> None:
-    """Inductor raises if a fused op gets another input, so run its update past those ops."""
+    """Refresh the graph's fake values, but for fused ops, which raise if an input is new."""
     fused = {node: node.target for node in graph.nodes if hasattr(node.target, inductor.IS_FUSED)}
     if fused and all(hasattr(updater, name) for name in ("processed_hashes", "hash_node")):
         for node in fused:

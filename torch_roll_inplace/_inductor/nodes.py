@@ -1,4 +1,4 @@
-"""What the nodes of Inductor's functional graph do to memory."""
+"""Says what the nodes of Inductor's functional graph do to memory, for the rest of the pass."""
 
 import copy
 from typing import Any
@@ -13,13 +13,13 @@ from .._torch_private import inductor
 aten = torch.ops.aten
 _ops = torch.ops.torch_roll_inplace
 
-# These do not choose a way again. From 2.13 on, torch makes a graph's first call and its captures
-# under dispatch modes of its own, under which that choice would be a copy.
+# The pass emits the operators that only move bytes, and not the public ones. From torch 2.13 on, a
+# graph's first call runs under a dispatch mode, where the public ones would make a copy.
 IN_PLACE_ROLLS: dict[Any, Any] = {
     _ops._rolled.default: _ops._roll_eagerly.default,
     _ops._rolled_each.default: _ops._roll_each_eagerly.default,
 }
-# Views whose meaning does not depend on where their input lies in its storage.
+# The meaning of these views does not depend on where their input lies in its storage.
 VIEWS = {
     *(aten.select.int, aten.slice.Tensor, aten.diagonal.default, aten.permute.default),
     *(aten.view.default, aten.reshape.default, aten.alias.default, aten.expand.default),
@@ -31,7 +31,7 @@ VIEW_OF_SCATTER: dict[Any, Any] = {
     aten.diagonal_scatter.default: aten.diagonal.default,
 }
 SCATTERS = {*VIEW_OF_SCATTER, aten.as_strided_scatter.default}
-# Writes to the elements that a tensor of indices names, and their forms in place.
+# These ops write to the elements that a tensor of indices names. Each has an in-place form.
 INDEXED_WRITES: dict[Any, Any] = {
     aten.index_put.default: aten.index_put_.default,
     aten.scatter.src: aten.scatter_.src,
@@ -40,10 +40,11 @@ INDEXED_WRITES: dict[Any, Any] = {
     aten.scatter_reduce.two: aten.scatter_reduce_.two,
 }
 IN_PLACE = IN_PLACE_ROLLS | INDEXED_WRITES
-# Inductor may make these in place, in their first argument.
+# Inductor may run these ops in place, in their first argument.
 UPDATES = {*SCATTERS, *INDEXED_WRITES}
 READS_NO_DATA = {aten.sym_size.int, aten.sym_numel.default}
-# "custom" holds the stream and the memory pool. The others say where in the source a node is from.
+# A new node inherits these entries of `meta`. "custom" holds the stream and the memory pool, and
+# the others say where in the source the node is from.
 _CONTEXT = ("custom", "stack_trace", "nn_module_stack", "source_fn_stack", "from_node")
 
 
@@ -113,7 +114,7 @@ def replacement_values(node: Node) -> Node | None:
     if node.target is not aten.index_put.default or any(node.args[3:]) or node.kwargs:
         return None
     indices: Any = node.args[1]
-    is_every_row = (  # how a decomposed program writes a roll back
+    is_every_row = (  # A decomposed program writes a roll back by an `index_put` of every row.
         len(indices) == 1
         and getattr(indices[0], "target", None) is torch.ops.prims.iota.default
         and (indices[0].kwargs["start"], indices[0].kwargs["step"]) == (0, 1)
@@ -149,7 +150,8 @@ def emit(before: Node, op: Any, *args: Any, like: Node | None = None, **kwargs: 
     if op in IN_PLACE_ROLLS.values():
         node.meta["val"] = None
         if first_input(node).target in VIEWS:
-            # Inductor may pass an extern op a copy of a view. This has it copy the result back.
+            # Inductor may pass an extern op a copy of a view. This entry makes it copy the result
+            # back.
             node.meta["eager_input_vals"] = (fake(args), {})
     else:
         with fake(args[0]).fake_mode:

@@ -1,4 +1,4 @@
-"""Orders a graph so that old values are read before they are overwritten.
+"""Orders a graph so that old values are read before they are overwritten, for `reinplace.py`.
 
 The rule: **no node passes one that has an effect, and random ops keep their order.** Any other node
 only computes its result from its inputs, so it may run as soon as those exist.
@@ -43,7 +43,7 @@ class Order:
             raise
 
     def apply(self) -> bool:
-        """Move up what has to come earlier. If that would break the rule, move nothing."""
+        """Move nodes up as requested and return True, unless that would break the rule."""
         position: dict[Node, int] = {}
         for root in self._graph.nodes:
             stack = [root]
@@ -62,7 +62,9 @@ class Order:
         return True
 
     def _segment(self, node: Node) -> int:
-        """Number the effects, and the runs of nodes between them, in the graph's present order."""
+        """Return the node's segment. Each effect is a segment, and so is each run of nodes between
+        two.
+        """
         return bisect.bisect_left(self._effects, node) + bisect.bisect_right(self._effects, node)
 
     def _sources(self, node: Node) -> list[Node]:

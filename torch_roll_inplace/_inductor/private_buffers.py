@@ -1,4 +1,7 @@
-"""Rolls what no buffer's plan took, each in a buffer that nothing else reads."""
+"""Makes each remaining roll in place, in a buffer that nothing else reads.
+
+`reinplace.py` calls this last, for the rolls that belong to no chain of updates.
+"""
 
 from torch.fx import Graph, Node
 
@@ -6,7 +9,7 @@ from . import nodes
 from .fences import emit_barrier
 from .nodes import IN_PLACE_ROLLS, aten, emit, fake, first_input
 
-# Extern kernels whose result is a buffer of its own. Others may be lowered to views.
+# These extern kernels return a buffer of their own. Other ops may be lowered to views.
 _MAKES_A_BUFFER = {
     *(aten.mm.default, aten.addmm.default, aten.bmm.default, aten.baddbmm.default),
     aten.convolution.default,
@@ -18,10 +21,11 @@ def roll_in_private_buffers(graph: Graph) -> None:
     for roll in nodes.rolls(graph):
         _roll_a_private_buffer(roll, private)
     for node in list(graph.nodes):
-        # Inductor may make one of these by writing through an extern view, for which no reader
-        # waits. A barrier mends that, but invites it to write over values that it still reads.
+        # Inductor may make a complex scatter by writing through an extern view, and no reader waits
+        # for that write. A barrier mends this, but then lets it overwrite values that it still
+        # reads, so the scatter also gets a clone.
         is_complex = node.target in nodes.SCATTERS and fake(node).is_complex()
-        # It would also write into our buffers with no fence.
+        # Inductor would also make an update in one of our private buffers, without a fence.
         is_ours = node.target in nodes.UPDATES and nodes.base_of(first_input(node)) in private
         if is_ours or (is_complex and node.target in nodes.VIEW_OF_SCATTER):
             node.update_arg(0, emit(node, aten.clone.default, node.args[0]))
@@ -34,11 +38,11 @@ def roll_in_private_buffers(graph: Graph) -> None:
 
 
 def _roll_a_private_buffer(roll: Node, private: set[Node]) -> None:
-    """The clone costs nothing if it fuses with its producer, or takes over a dead buffer."""
+    """Roll in place, in a clone if need be. That clone is free if it fuses with its producer."""
     target = first_input(roll)
     if not _is_only_reader(roll, target, private):
         target = emit(roll, aten.clone.default, target)
-        target.meta["val"] = fake(roll)  # the tensor that later views are views of
+        target.meta["val"] = fake(roll)  # Later views in the graph are views of this fake tensor.
     private.add(nodes.base_of(target))
     roll.replace_all_uses_with(target)
     emit(roll, IN_PLACE_ROLLS[roll.target], target, *roll.args[1:])
@@ -65,7 +69,7 @@ def _is_only_reader(reader: Node, node: Node, private: set[Node]) -> bool:
 
 
 def _is_used_only_by_its_cat(part: Node) -> bool:
-    """Inductor computes the parts of a `cat` straight into it, where a roll would move them."""
+    """Whether rolling a `cat` is safe for `part`, which Inductor computes straight into it."""
     base = nodes.base_of(part)
     is_fresh = base is part and len(part.users) == 1 and part.target is not aten.cat.default
     return is_fresh or nodes.is_input(base)

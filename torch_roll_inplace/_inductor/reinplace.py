@@ -1,4 +1,9 @@
-"""The pass: makes a chain of updates in one buffer, which is the input that it ends in, if any."""
+"""The pass that turns rolled copies back into rolls in place. `hooks.py` has Inductor run it.
+
+It finds each chain of updates to one buffer (`updates.py`), orders the readers before the writes
+(`order.py`), and then makes the writes in place. A chain that ends in an input uses that input as
+its buffer.
+"""
 
 import contextlib
 from typing import Any
@@ -26,7 +31,9 @@ def reinplace_rolls(graph: Graph) -> None:
     write_backs = [node for node in copies if nodes.is_input(first_input(node))]
     inputs = list(map(first_input, write_backs))
 
-    order, plans, skip = Order(graph), list[Updates](), contextlib.suppress(CannotReinplaceError)
+    order = Order(graph)
+    plans: list[Updates] = []
+    skip = contextlib.suppress(CannotReinplaceError)
     for write_back in write_backs:
         with skip, order.undoing_on_error(), start_in_the_input(write_back, plans):
             plans.append(_plan(first_input(write_back), write_back, order))
@@ -47,7 +54,7 @@ def reinplace_rolls(graph: Graph) -> None:
 
 
 def _plan(buffer: Node, write_back: Node | None, order: Order) -> Updates:
-    """Have each old value read before the next write, or failing that, copied before it."""
+    """Find a buffer's updates, and have each old value read or copied before it is overwritten."""
     updates = find_updates(buffer, write_back)
     if not any(node.target in IN_PLACE_ROLLS for node, _ in updates.writes):
         raise CannotReinplaceError
@@ -70,13 +77,14 @@ def _plan(buffer: Node, write_back: Node | None, order: Order) -> Updates:
             raise CannotReinplaceError
         first = reader.args[0]
         reader.replace_input_with(source, snapshot)
-        if reader in updates.places:  # a write, whose first argument is its destination
+        # The reader is a write, so its first argument must stay its destination.
+        if reader in updates.places:
             reader.update_arg(0, first)
     return updates
 
 
 def _may_return_a_view(updates: Updates, output: Node, source: Node) -> bool:
-    """Outputs that the program made aliases of each other stay so, and no others become so."""
+    """Whether returning `source` as a view keeps just the aliases that the outputs had."""
     if updates.write_back is not None:
         views = {(kind, updates.buffer) for kind in ("alias_of_input", "is_input")}
         return source is updates.write_back or _what_the_caller_gets(output, source) <= views
@@ -107,13 +115,13 @@ def _what_the_caller_gets(output: Node, value: Node) -> set[tuple[str, Node | No
 
 
 def _is_dense(node: Node) -> bool:
-    """Whether a clone has the same strides."""
+    """Whether a clone of `node` has the same strides as `node`."""
     with fake(node).fake_mode:
         return nodes.known_equal(fake(node).stride(), aten.clone.default(fake(node)).stride())
 
 
 def _copy_in_its_layout(node: Node, at: Node) -> Node:
-    """If this is an alias after all, AOTAutograd remakes it from this copy's offset and strides."""
+    """Copy `node` with its offset and strides, from which AOTAutograd may rebuild an alias."""
     if node.target not in nodes.VIEWS:
         return emit(at, aten.clone.default, node, like=node)
     base = _copy_in_its_layout(first_input(node), at)

@@ -1,4 +1,7 @@
-"""Rewrites the ops that return several views as one slice or select for each that is used."""
+"""Rewrites the ops that return several views as one slice or select for each that is used.
+
+`reinplace.py` does this first, since it follows only ops that return one view.
+"""
 
 import operator
 from typing import Any

@@ -1,4 +1,4 @@
-"""Finds the writes by which a functional graph updates a buffer, such as one of its inputs.
+"""Finds, for `reinplace.py`, the writes by which a functional graph updates a buffer.
 
 `cache[i].roll_(...)` arrives as a chain of new tensors, which ends in a write to the input:
 
@@ -21,7 +21,8 @@ from .._arguments import share_storage
 from . import nodes
 from .nodes import aten, fake, first_input
 
-ViewStep = tuple[Any, tuple[Any, ...], dict[str, Any]]  # an op, and its other arguments
+# A step is a view op and its other arguments.
+ViewStep = tuple[Any, tuple[Any, ...], dict[str, Any]]
 
 
 class CannotReinplaceError(Exception):
@@ -31,17 +32,19 @@ class CannotReinplaceError(Exception):
 @dataclass(frozen=True)
 class Place:
     steps: tuple[ViewStep, ...]
-    view: Tensor  # fake
-    version: int  # how many writes the value has seen
-    holds: frozenset[int] = frozenset()  # the writes that are known to lie within `view`
+    view: Tensor  # This is a fake tensor.
+    version: int  # This counts the writes that the value has seen.
+    holds: frozenset[int] = frozenset()  # These writes are known to lie within `view`.
 
     def viewed(self, op: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> "Place":
-        if self.view.is_complex():  # its views are extern ops, whose aliasing Inductor loses
+        # The views of a complex tensor are extern ops, and Inductor loses track of their aliasing.
+        if self.view.is_complex():
             raise CannotReinplaceError
         try:
             with self.view.fake_mode:  # type: ignore[attr-defined]
                 view = op(self.view, *fake(args), **fake(kwargs))
-        except (RuntimeError, ValueError) as error:  # a view that only the copy's strides allow
+        # Only the strides of the rolled copy allowed this view.
+        except (RuntimeError, ValueError) as error:
             raise CannotReinplaceError from error
         if not share_storage(view, self.view):
             raise CannotReinplaceError
@@ -53,10 +56,12 @@ class Place:
 @dataclass
 class Updates:
     buffer: Node
-    write_back: Node | None  # the final copy_ into an input
+    write_back: Node | None  # This is the final `copy_` into an input.
     places: dict[Node, Place] = field(default_factory=dict)
-    writes: list[tuple[Node, Place]] = field(default_factory=list)  # each with its destination
-    reads: list[tuple[Node, Node]] = field(default_factory=list)  # (reader, node with a place)
+    # Each write comes with its destination.
+    writes: list[tuple[Node, Place]] = field(default_factory=list)
+    # Each read is a reader, and the node with a place that it reads.
+    reads: list[tuple[Node, Node]] = field(default_factory=list)
 
 
 def find_updates(buffer: Node, write_back: Node | None) -> Updates:
@@ -85,7 +90,7 @@ def _visit(updates: Updates, node: Node) -> None:
     elif _puts_back(node, places):
         places[node] = places[nodes.replacement_values(node)]  # type: ignore[index]
         return
-    elif node.target is aten.copy.default:  # only the shape of its first argument matters
+    elif node.target is aten.copy.default:  # `copy` uses only the shape of its first argument.
         read = nodes.other_inputs(node)
     elif node.target in nodes.IN_PLACE:
         places[node] = _write(updates, node, place, place)
@@ -132,7 +137,7 @@ def _write(updates: Updates, node: Node, whole: Place, part: Place) -> Place:
     number = len(updates.writes)
     expanded = any(op is aten.expand.default for op, _, _ in part.steps)
     if whole.version != number or expanded or updates.write_back in updates.places:
-        raise CannotReinplaceError  # it changes a copy, of which the input must not hear
+        raise CannotReinplaceError  # The node changes a copy, so the input must not see this write.
     updates.writes.append((node, part))
     return replace(whole, version=number + 1, holds=whole.holds | {number})
 

@@ -1,4 +1,7 @@
-"""Checks an array, and shows its memory to the kernels."""
+"""Applies NumPy's rules to the arguments, and describes the array's memory to the kernels.
+
+The public functions call this for any input that is not a tensor.
+"""
 
 import mmap
 from collections.abc import Callable
@@ -11,9 +14,11 @@ from .. import _arguments, _library
 from .._arguments import Ints
 from . import masks
 
-# NumPy users expect no threads, and on a busy machine one waits milliseconds for a core.
+# Only large arrays get threads. NumPy's users expect none, and on a busy machine a new thread can
+# wait milliseconds for a core.
 _BYTES_PER_THREAD = 16 << 20
-_AxisError = getattr(np, "exceptions", np).AxisError  # an IndexError and a ValueError
+# This error is both an IndexError and a ValueError.
+_AxisError = getattr(np, "exceptions", np).AxisError
 # By library, for arrays that need not be in memory.
 _INSTEAD = {
     "xarray": ". Roll `data.load().values`, and its coordinates too, or use `data.roll(...)`.",
@@ -53,7 +58,8 @@ def _as_pairs(array: np.ndarray, shifts: Ints, dims: Any) -> tuple[Ints, Ints]:
 
 
 def _roll(array: np.ndarray, shifts: Ints, dims: Ints, reversal: bool) -> None:
-    shifts = shifts or [0]  # which moves nothing, but still refuses an array that overlaps itself
+    # A shift of 0 moves nothing, but still refuses an array that overlaps itself.
+    shifts = shifts or [0]
     _on_each_part(array, lambda part: _library.roll_array(_packed(part), shifts, dims, reversal))
 
 
@@ -64,12 +70,12 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
         raise ValueError("shifts has masked entries")
     values = np.asarray(shifts)
     if values.dtype.kind not in "iu" and values.size > 0:
-        # Python's ints that no one dtype holds come out as objects or floats.
+        # Python ints that fit no single dtype come out of `asarray` as objects or floats.
         exact = np.array(shifts, object) if values.dtype.kind in "Of" else None
         if exact is None or not all(isinstance(v, (int, np.integer)) for v in exact.flat):
             raise TypeError(f"shifts must be made of ints, not {values.dtype}")
         values = np.reshape(_parse_ints(exact.ravel(), "shifts", array.shape[dim]), exact.shape)
-    # A copy that is aligned, and that the roll cannot change.
+    # The kernel needs shifts that are aligned, and that the roll itself cannot change.
     values = np.array(values, np.uint64 if values.dtype.kind == "u" else np.int64)
     _arguments.check_rank_of_shifts(array.shape, values.shape, dim)
     _arguments.check_shifts_broadcast(array.shape, values.shape, dim)
@@ -78,7 +84,7 @@ def roll_each_(array: Any, shifts: Any, dim: int) -> None:
 
 
 def _parse_ints(value: Any, name: str, period: int | None = None) -> Ints:
-    """With `period`, ints may have any size."""
+    """Parse ints. If `period` is given they are reduced by it, and so may have any size."""
     if isinstance(value, (np.ndarray, np.generic)):
         value = value.tolist()
     elif isinstance(value, range):
@@ -106,7 +112,8 @@ def _on_each_part(array: np.ndarray, roll: Callable[[np.ndarray], None]) -> None
 
 def _roll_each(array: np.ndarray, shifts: np.ndarray, dim: int) -> None:
     if array.nbytes > 0:
-        # Read each backward dim forward. Along `dim`, that negates the shifts.
+        # The kernel takes only positive strides, so we flip each dim that has a negative one.
+        # Flipping `dim` itself negates the shifts.
         backward = tuple(d for d, stride in enumerate(array.strides) if stride < 0)
         array, shifts = np.flip(array, backward), np.flip(shifts, backward)
         _library.roll_array_lines(_packed(array), shifts, dim, dim in backward)
@@ -144,8 +151,9 @@ def _fields(dtype: np.dtype) -> tuple[int, ...]:
 
 
 def _covered_ranges(dtype: np.dtype) -> list[tuple[int, int]]:
-    item = dtype.base  # of which a subarray has several
-    if item.fields is None or not issubclass(item.type, np.void):  # fields over a number, too
+    item = dtype.base  # A subarray dtype holds several of these items.
+    # A number with named parts also moves as a whole.
+    if item.fields is None or not issubclass(item.type, np.void):
         return [(0, dtype.itemsize)]
     fields = [(at, _covered_ranges(field)) for field, at, *_ in item.fields.values()]
     return [

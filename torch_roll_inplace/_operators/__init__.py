@@ -1,1 +1,1 @@
-"""From a call with parsed arguments to moved bytes. `choose.py` is the place to start reading."""
+"""Takes a roll of a tensor from parsed arguments to moved bytes. Start reading at `choose.py`."""

@@ -1,4 +1,7 @@
-"""What a roll of each sample means for the whole batch that `vmap` holds."""
+"""Turns the roll of one sample into a roll of the whole batch that `vmap` holds.
+
+The vmap rules in `registration.py`, `in_place.py` and `by_copy.py` use this.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +11,7 @@ from torch import Tensor
 
 from .rolls import LineRoll, Roll, Rolled, UniformRoll
 
-BatchDims = tuple[Any, ...]  # of the input and of the shifts
+BatchDims = tuple[Any, ...]  # These are the batch dims of the input and of the shifts.
 
 
 def move_rule(kind: type[Roll]) -> Callable[..., tuple[None, None]]:

@@ -1,4 +1,4 @@
-"""Rolled copies made of PyTorch's own ops, for where the native kernels cannot go."""
+"""Makes rolled copies from PyTorch's own ops, for `rolls.py` to use where our kernels cannot go."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,8 @@ from .._context import is_exporting_to_onnx
 def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:
     if not is_exporting_to_onnx():
         return input.roll(tuple(shifts), tuple(dims or ()))
-    # ONNX exporters need a constant shift within the dim. 2.14 and 2.16 fail on a symbolic one.
+    # The ONNX exporters need a constant shift that is smaller than the dim. Those of torch 2.14 and
+    # 2.16 fail on a symbolic one.
     result = input if dims else input.flatten()
     for shift, dim in zip(shifts, dims or [0], strict=True):
         size = result.shape[dim]
@@ -26,12 +27,14 @@ def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor
     lines = input.transpose(dim, -1)
     if isinstance(lines.shape[-1], int) and lines.shape[-1] == 0:
         return input.clone()
-    # Not gather, whose backward needs the input that is about to be overwritten.
+    # We use `scatter`, since the backward of `gather` needs the input that the roll overwrites.
     return lines.scatter(-1, _targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
 
 
 def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
-    """The same without autograd. A deterministic scatter would sort, in many times the memory."""
+    """Do what `rolled_each` does, without autograd. A deterministic `scatter` takes far more
+    memory.
+    """
     lines = input.transpose(dim, -1)
     return lines.gather(-1, _targets(lines, shifts, dim, not negate)).transpose(dim, -1)
 
@@ -43,7 +46,8 @@ def _targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
         shifts = shifts.unsqueeze(0)
     signed = shifts.long().unsqueeze(dim).transpose(dim, -1)
     steps = _wrap(signed, size)
-    if shifts.dtype == torch.uint64:  # those from 2^63 on have lost 2^64
+    # The cast to int64 took 2^64 from the shifts of 2^63 and over, so add it back.
+    if shifts.dtype == torch.uint64:
         steps = _wrap(steps + 4 * _wrap((signed < 0) * 2**62, size), size)
     targets = _wrap(torch.arange(size, device=lines.device) + (-steps if negate else steps), size)
     return targets.expand_as(lines)

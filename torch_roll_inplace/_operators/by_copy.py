@@ -1,4 +1,7 @@
-"""The ways that make a rolled copy and write it back with PyTorch's own `copy_`."""
+"""The strategies that make a rolled copy and write it back with PyTorch's own `copy_`.
+
+`choose.py` picks these wherever something must see the roll as ops, as a compiler must.
+"""
 
 from typing import Any
 
@@ -14,10 +17,11 @@ from .rolls import LineRoll, Roll, UniformRoll
 
 
 def with_opaque_operator(input: Tensor, roll: Roll) -> None:
-    """Compilers and dispatch modes mishandle custom ops that mutate, but not functional ones.
+    """Make the copy with our functional operator, which compilers cannot look into.
 
-    Torch 2.10 to 2.16 mutate the wrong part of an offset view. And it must be opaque: in 2.14 and
-    2.16, Inductor fuses `aten::roll` with the `copy_`, and overwrites what it has still to read.
+    A custom op that mutates would not do, since torch 2.10 to 2.16 then mutate the wrong part of an
+    offset view. Nor would `aten::roll`: in 2.14 and 2.16, Inductor fuses it with the `copy_`, and
+    overwrites what it has still to read.
     """
     roll = roll.fitted_to(input)
     if _context.is_fake(input):
@@ -51,7 +55,7 @@ def with_builtins(input: Tensor, roll: Roll) -> None:
 def for_onnx(input: Tensor, roll: Roll) -> None:
     with _context.tracing_paused():
         roll = roll.fitted_to(input)
-    if input.is_complex():  # the exporter has few complex ops
+    if input.is_complex():  # The exporter has few complex ops, so we roll the real view.
         input = torch.view_as_real(input.conj() if input.is_conj() else input)
         if isinstance(roll, LineRoll):
             roll = roll.with_tensor(roll.shifts.unsqueeze(-1))
@@ -82,7 +86,7 @@ def is_functionalizing() -> bool:
 
 
 def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
-    """The kernel of `Roll.rolled` in front of autograd and of `torch.func`."""
+    """Be the kernel of the rolled-copy operators at the autograd and `torch.func` keys."""
     if _context.is_exporting_to_onnx() or dispatch.is_legacy_batched(input) or is_functionalizing():
         return roll.rolled_by_builtins(input)
     copy: Tensor = _Rolled.apply(input, roll.tensor, roll, rolled)
@@ -90,7 +94,7 @@ def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
 
 
 def fake_rolled(input: Tensor, *args: Any) -> Tensor:
-    # Whatever compiles a roll comes by here first, so programs that never compile pay nothing.
+    # Every compiler calls this fake kernel first, so a program that never compiles pays nothing.
     _inductor.prepare()
     _context.note_dual_level_in_graph()
     return torch.empty_like(input)
@@ -109,7 +113,8 @@ class _Rolled(RolledCopy):
 
 
 def rolled(input: Tensor, roll: Roll) -> Tensor:
-    # The legacy vmap of `is_grads_batched` comes before any kernel of ours.
+    # The legacy vmap of `is_grads_batched` runs before any kernel of ours, and knows only
+    # built-ins.
     is_batched = not torch.compiler.is_dynamo_compiling() and dispatch.is_legacy_batched(input)
     if is_batched:
         return roll.rolled_by_builtins(input)

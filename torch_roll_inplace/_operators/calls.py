@@ -1,4 +1,4 @@
-"""The public operators, each in terms of a kind of roll.
+"""Implements each public operator as a roll and a strategy for it.
 
 The dispatcher calls these as kernels. The public functions call them directly, which is faster.
 """
@@ -34,7 +34,7 @@ def roll_by_half_(
     if strategy is as_operator:
         (_ops.fftshift_ if direction > 0 else _ops.ifftshift_).default(input, dim)
     else:
-        if input.is_nested:  # it has no shape
+        if input.is_nested:  # A nested tensor has no shape to halve.
             _arguments.check_layout(input)
         shifts, dims = _arguments.half_shifts(input.shape, dim, direction)
         strategy(input, UniformRoll(shifts, dims or None, False))
@@ -66,5 +66,5 @@ def _line_roll(shifts: Tensor, dim: int) -> LineRoll:
 
 
 def _as_tensor(shifts: Tensor | int, input: Tensor) -> Tensor:
-    """TorchScript hands Python some constant tensors as numbers."""
+    """Return `shifts` as a tensor. TorchScript passes some constant tensors as numbers."""
     return shifts if isinstance(shifts, Tensor) else torch.tensor(shifts, device=input.device)

@@ -1,4 +1,4 @@
-"""Keeps autograd informed of a roll that really happens in place, whatever is raised.
+"""The strategies that really roll in place, and keep autograd informed whatever is raised.
 
 The bytes move beside an autograd Function, not in its `forward`: autograd makes its last checks
 once that has returned, and an interrupt in there would leave a rolled tensor with its old history.
@@ -34,7 +34,8 @@ def move_then_record_(
         _check_as_builtin_op(input)
         version = version_of(input)
         needs_node = needs_node and version is not None and not input.is_leaf
-    node = (roll.own_copy(), rolled) if needs_node and not is_inference_mode_enabled() else None
+    needs_node = needs_node and not is_inference_mode_enabled()
+    node = (roll.own_copy(), rolled) if needs_node else None
     counter = moves.counters[input.is_cuda]
     count = counter.value
     try:
@@ -50,9 +51,10 @@ def move_then_record_(
 
 
 def record_then_move_(rolled: Rolled, input: Tensor, roll: Roll) -> None:
-    """For `torch.func` and forward mode, where only a built-in op knows what must be refused.
+    """Tell autograd and then move the bytes, as `torch.func` and forward-mode AD need.
 
-    That op is a `copy_` from an alias with the derivatives of the roll, so it copies nothing.
+    Under those, only a built-in op knows what must be refused. So we record a `copy_` from an alias
+    that has the derivatives of the roll, which copies nothing.
     """
 
     def as_if_rolled(roll: Roll) -> Any:
@@ -75,7 +77,7 @@ def record_then_move_(rolled: Rolled, input: Tensor, roll: Roll) -> None:
 
 
 def _may_be_protected(tensor: Tensor) -> bool:
-    """Whether autograd may refuse to rewrite its history: it is a leaf, or some kind of view."""
+    """Whether autograd may refuse to change `tensor`, as it does for leaves and for some views."""
     base = getattr(tensor, BASE)
     if base is None:
         return tensor.is_leaf
@@ -100,7 +102,7 @@ def _record(input: Tensor, node: tuple[Roll, Rolled] | None) -> None:
         try:
             _apply_in_place_roll(input, node)
         finally:
-            input.grad = grad  # which `mark_dirty` wipes, in torch 2.10 to 2.16
+            input.grad = grad  # `mark_dirty` wipes a retained gradient, in torch 2.10 to 2.16.
     else:
         _apply_in_place_roll(input, node)
 
@@ -119,7 +121,7 @@ class _InPlaceRoll(torch.autograd.Function):
         return None if grad is None else rolled(grad, roll.inverse(grad)), None
 
 
-# Outside `torch.func`, `Function.apply` only adds time to this.
+# This skips the Python part of `Function.apply`, which only `torch.func` needs.
 _apply_in_place_roll = super(torch.autograd.Function, _InPlaceRoll).apply
 
 
@@ -133,7 +135,8 @@ class RolledCopy(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         _, shifts, ctx.roll, ctx.rolled = inputs
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(shifts)  # as they are at this level of `torch.func`
+        # Saving the shifts gives backward the wrapper of this level of `torch.func`.
+        ctx.save_for_backward(shifts)
         ctx.save_for_forward(shifts)
 
     @staticmethod

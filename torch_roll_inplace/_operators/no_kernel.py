@@ -1,4 +1,7 @@
-"""The operators' kernels for a device that has no native ones, and the warning about that."""
+"""The operators' kernels for a device that has no native ones, and the warning about that.
+
+`registration.py` registers them, and they roll with the built-in ops of `pieces.py`.
+"""
 
 import warnings
 
@@ -8,7 +11,7 @@ from torch import Tensor
 from .. import _library
 from .rolls import Roll, check_and_move_in_pieces
 
-# These only record graphs, in which every piece would be another node.
+# These devices only record graphs, in which every piece would be another node.
 RECORDING_DEVICES = ("lazy", "meta", "xla")
 
 _warned_devices: set[str] = set()
@@ -25,7 +28,8 @@ def move_for_native_kernel(input: Tensor, roll: Roll) -> None:
     try:
         move(input, roll)
     except BaseException as error:
-        if counter.value != count:  # compiled code would not get as far as saying so
+        # Compiled code would stop before it moves the version, so we move it here.
+        if counter.value != count:
             torch.autograd.graph.increment_version(input)
         _library.report_error_to_kernel(error)
         raise

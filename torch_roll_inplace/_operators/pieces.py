@@ -5,6 +5,8 @@ copy. Where that cannot be done, the paper's 2^n+1 reversals need only swap smal
 
     a b c d e | f g   ->   g f | e d c b a   ->   f g | a b c d e
                  reverse the whole      reverse each block
+
+`rolls.py` calls this once the arguments have been checked.
 """
 
 import contextlib
@@ -22,7 +24,7 @@ from . import builtin
 PIECE_BYTES = 8 << 20
 
 _INTEGERS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_INDEX_BYTES = 16  # what `gathered_each` needs for each element
+_INDEX_BYTES = 16  # `gathered_each` needs this much for each element.
 
 
 def roll_(input: Tensor, shifts: Ints, dims: Ints | None) -> None:
@@ -51,7 +53,7 @@ def _roll_(x: Tensor, shifts: dict[int, int]) -> None:
         return
     if x.nbytes <= PIECE_BYTES:
         rolled = x
-        for dim, shift in shifts.items():  # torch.roll would keep a copy for each dim
+        for dim, shift in shifts.items():  # One call of torch.roll would keep a copy for each dim.
             rolled = rolled.roll(shift, dim)
         _write(x, rolled)
     elif (outer := _outermost(x)) not in shifts:
@@ -92,7 +94,7 @@ def _swap_reversed_(a: Tensor, b: Tensor, dims: list[int]) -> None:
 
 
 def _roll_flat_(x: Tensor, shift: int, last: int) -> None:
-    """Roll the dims up to `last` as one, as numbers are added: what wraps round carries one."""
+    """Roll the dims up to `last` as one. As in addition, what wraps round carries a one."""
     if last >= 0 and x.numel() > 0:
         carry, digit = divmod(shift, x.size(last))
         _roll_(x, {last: digit})
@@ -102,11 +104,11 @@ def _roll_flat_(x: Tensor, shift: int, last: int) -> None:
 
 
 def _roll_each_(x: Tensor, shifts: Tensor, dim: int, negate: bool) -> None:
-    """`shifts` has the dims of `x`."""
+    """Roll each line of `x`, by `shifts` that have as many dims as `x` has."""
     if _lines_fit(x, shifts, dim):
         _write(x, builtin.gathered_each(x, shifts.squeeze(dim), dim, negate))
     elif shifts.numel() == 1:
-        shift = int(shifts.item())  # waits for the device
+        shift = int(shifts.item())  # Reading the shift waits for the device.
         _roll_(x, {dim: -shift if negate else shift})
     else:
         outer = max((d for d in range(x.dim()) if shifts.size(d) > 1), key=x.stride)
@@ -123,7 +125,8 @@ def _outermost(x: Tensor) -> int:
 
 
 def _write(piece: Tensor, values: Tensor) -> None:
-    # Counted first, since Ctrl-C can come just after the copy, and a copy of bytes needs no memory.
+    # The move is counted first, since Ctrl-C can come just after the copy. The copy itself cannot
+    # run out of memory.
     moves.counters[piece.is_cuda].value += 1
     piece.copy_(values)
 
@@ -131,17 +134,18 @@ def _write(piece: Tensor, values: Tensor) -> None:
 @contextlib.contextmanager
 def _bits_of(input: Tensor, is_one_piece: bool) -> Iterator[Tensor]:
     """Yield the same memory, unknown to autograd, in a dtype that every op takes."""
-    if not is_one_piece:  # a device that is short of memory says so before any move
+    if not is_one_piece:  # If the device is short of memory, this raises before any byte moves.
         input.new_empty(4 * PIECE_BYTES, dtype=torch.uint8)
-    x, counter = input.data.conj() if input.is_conj() else input.data, moves.counters[input.is_cuda]
+    x = input.data.conj() if input.is_conj() else input.data
+    counter = moves.counters[input.is_cuda]
     count = counter.value
     try:
         yield x if x.is_neg() else x.view(_INTEGERS.get(x.itemsize, x.dtype))
     except BaseException as error:
         if counter.value == count:
             raise
-        if not isinstance(error, RuntimeError):  # such as Ctrl-C
+        if not isinstance(error, RuntimeError):  # An error such as Ctrl-C keeps its type.
             vars(error).setdefault("__notes__", []).append("The tensor may be partly rolled.")
             raise
-        # Not the device's own error, which callers catch in order to try again.
+        # We do not raise the device's own error, since callers catch that in order to try again.
         raise RuntimeError("a roll failed part way, and left the tensor partly rolled") from error

@@ -1,4 +1,4 @@
-"""Connects the Python kernels, and the fake and vmap rules, to the dispatcher."""
+"""Connects the Python kernels, and the fake and vmap rules, to the dispatcher at import."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,8 +14,8 @@ from . import batching, by_copy, calls, no_kernel
 from .choose import choose_strategy
 from .rolls import LineRoll, Roll, UniformRoll
 
-# Registrations last only as long as these objects do, so the namespace keeps them. They then
-# outlive a reload, or a purge of `sys.modules`, and serve the next import too.
+# A registration lasts only as long as its `Library` does. We keep those on the operators'
+# namespace, so that they outlive a reload or a purge of `sys.modules`.
 _kept = vars(torch.ops.torch_roll_inplace)
 if "_python_libraries" not in _kept:
     _kept["_python_libraries"] = (
@@ -26,7 +26,7 @@ _ours, _aten = _kept["_python_libraries"]
 
 # torch.func must meet an autograd Function before it unwraps any tensor.
 _BEFORE_FUNCTORCH = "FuncTorchDynamicLayerFrontMode"
-# A roll commutes with these, so their default of resolving into a copy is not needed.
+# A roll commutes with conjugation and negation, so these keys need not resolve into a copy.
 _LAZY_KEYS = ("Conjugate", "Negative")
 # Inference mode skips the autograd keys. An ordinary tensor then still meets ADInplaceOrView, which
 # comes before any dispatch mode, and every tensor meets BackendSelect.
@@ -42,7 +42,8 @@ _OTHER_DEVICES = "CompositeExplicitAutograd"
 
 
 def register() -> None:
-    if hasattr(torch.ops.torch_roll_inplace, "_out_of_date"):  # which Python defines
+    # Only Python defines this operator, so an earlier import has done all this.
+    if hasattr(torch.ops.torch_roll_inplace, "_out_of_date"):
         return
     _register_python_kernel("roll_", calls.roll_)
     _register_python_kernel("fftshift_", partial(calls.roll_by_half_, 1))
@@ -50,7 +51,7 @@ def register() -> None:
     _register_python_kernel("roll_each_v2_", calls.roll_each_)
     _register_python_kernel("roll_each_", calls.roll_each_with_broadcasting_)
     if _library.OWNS_ATEN_ROLL:
-        # Forwarding from here, not from C++, keeps the type and text of errors.
+        # Forwarding `aten::roll_` from Python, and not from C++, keeps the type and text of errors.
         for key in _PYTHON_KERNEL_KEYS:
             _aten.impl("roll_", calls.roll_, key)
     onnx.register_refusals(_ours)

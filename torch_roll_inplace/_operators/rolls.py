@@ -1,4 +1,4 @@
-"""A roll as a value, which knows how to check, move, copy and invert itself.
+"""Describes a roll as a value, which the strategies ask to check, move, copy or invert.
 
 The fields of each kind are the arguments of its private operators, in their order.
 """
@@ -27,7 +27,7 @@ class UniformRoll:
     dims: Ints | None
     reversal: bool
 
-    # The argument that autograd and `torch.func` must get to see as a tensor.
+    # Only a `LineRoll` has a tensor argument, which autograd and `torch.func` must get to see.
     tensor = None
 
     def with_tensor(self, tensor: Tensor | None) -> "UniformRoll":
@@ -44,19 +44,20 @@ class UniformRoll:
         negated = []
         for shift in self.shifts:
             if type(shift) is int and shift == _LOWEST_SHIFT:
-                shift %= max(math.prod(input.shape), 1)  # its negation is no int64
+                # The negation of the lowest int64 would overflow.
+                shift %= max(math.prod(input.shape), 1)
             negated.append(-shift)
         return UniformRoll(negated, self.dims, self.reversal)
 
     def fitted_to(self, input: Tensor) -> "UniformRoll":
-        """Apply the rules that need no memory. The result has non-negative dims, or is flat."""
+        """Make the checks that need no memory, and return the roll with non-negative dims."""
         _arguments.check_layout(input)
         dims = _arguments.rolled_dims(input.shape, self.shifts, self.dims or ())
         _arguments.check_no_self_overlap(input)
         return UniformRoll(self.shifts, dims or None, self.reversal)
 
     def move(self, input: Tensor) -> None:
-        """Check, then move the bytes behind autograd's back."""
+        """Check the arguments and move the bytes, without telling autograd."""
         if _needs_pieces(input, self):
             check_and_move_in_pieces(input, self)
         else:
@@ -79,10 +80,11 @@ class UniformRoll:
         return builtin.rolled(input, self.shifts, self.dims)
 
     def rolled_in_one_pass(self, input: Tensor) -> Tensor:
-        """Without autograd. Ours takes one pass only on the CPU, without gaps."""
-        if input.is_cpu:  # where torch.roll would first copy a tensor that it flattens
+        """Return a rolled copy without autograd, by the op that needs only one pass."""
+        # On the CPU ours needs a dense tensor, and torch.roll first copies one that it flattens.
+        if input.is_cpu:
             suits_torch = not input.is_contiguous() and bool(self.dims)
-        else:  # where it would first copy a strided one, and may lack float8
+        else:  # On a GPU torch.roll first copies a strided tensor, and may lack float8.
             suits_torch = input.is_contiguous() and input.itemsize > 1
         if suits_torch and len(self.shifts) == 1:
             return self.rolled_by_builtins(input)
@@ -140,9 +142,9 @@ class LineRoll:
 
 
 Roll = UniformRoll | LineRoll
-# A way of rolling a tensor in place.
+# A strategy rolls a tensor in place.
 Strategy = Callable[[Tensor, Roll], None]
-Rolled = Callable[[Tensor, Roll], Tensor]  # returns a rolled copy
+Rolled = Callable[[Tensor, Roll], Tensor]  # Such a function returns a rolled copy.
 
 
 def check_and_move_in_pieces(input: Tensor, roll: Roll) -> None:

@@ -1,4 +1,4 @@
-"""Writes to a view made by `unfold`, in a graph that is being made functional.
+"""Writes to a view made by `unfold` in a graph that is being made functional, for `by_copy.py`.
 
 PyTorch's own write to one zeroes every element that lies in no window (pytorch#198102).
 """
@@ -25,7 +25,7 @@ def is_unfolded(tensor: Tensor) -> bool:
 
 
 def assign(input: Tensor, values: Tensor, write: Callable[[Tensor, Tensor], None]) -> None:
-    """`write` assigns to a tensor that is not unfolded."""
+    """Write `values` to the unfolded `input`. `write` does that for any other tensor."""
     base = base_of(input)
     if base is None or is_unfolded(base):
         raise RuntimeError(
@@ -40,7 +40,8 @@ def _assign_through(
 ) -> None:
     for i, step in enumerate(steps):
         dim, size, stride = step.as_tuple()[-3:] if is_unfold(step) else (0, 1, 0)
-        if size <= stride:  # PyTorch refuses a write to windows that overlap
+        # Windows that overlap are left to PyTorch, which refuses a write to them.
+        if size <= stride:
             source = replay_views(base, steps[:i])
             dim %= source.dim()
             windows = source.unfold(dim, size, stride).clone()

@@ -1,1 +1,1 @@
-"""Rolls a DTensor by point-to-point exchange. Imported only once there is a DTensor."""
+"""Rolls a DTensor by point-to-point exchange. `choose.py` imports this when it first meets one."""

@@ -1,4 +1,4 @@
-"""Plans the roll of one dim that is cut into consecutive shards. Pure arithmetic.
+"""Plans, for `roll.py`, the roll of one dim that is cut into consecutive shards. It moves no data.
 
 A shard gains as many rows as it loses, so the rows that change owner decompose into rings in
 which every member sends and receives the same number. A member receives into the very rows it has
@@ -44,13 +44,13 @@ class ShardPlan:
 class _Rows:
     start: int
     count: int
-    target: int  # the shard that they belong to after the roll
+    target: int  # The rows belong to this shard after the roll.
     target_start: int
 
 
 @functools.lru_cache(maxsize=256)
 def plan_shard(sizes: tuple[int, ...], shift: int, shard: int) -> ShardPlan:
-    """Every shard lists its rings in the same global order, so none waits for a later one."""
+    """Return one shard's plan. All list their rings in the same order, so that none deadlocks."""
     if sizes[shard] == 0:
         return ShardPlan((), (), 0)
     rows = _split_by_target(sizes, shift)
@@ -107,7 +107,8 @@ def _consume(queue: deque[_Rows], count: int) -> None:
 
 def _sorting_rotations(held: list[_Rows], size: int) -> tuple[Rotation, ...]:
     """Put the pieces in cyclic order behind the first, which leaves just a roll of the whole."""
-    runs: list[tuple[int, int]] = []  # (wanted start, rows), in their present order
+    # Each run is the start that it should have and its number of rows, in the runs' present order.
+    runs: list[tuple[int, int]] = []
     for piece in held:
         wanted = (piece.target_start - held[0].target_start) % size
         if runs and sum(runs[-1]) == wanted:

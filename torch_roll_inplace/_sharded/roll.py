@@ -1,4 +1,4 @@
-"""Checks the roll of a DTensor, and carries out its exchange plan."""
+"""Checks the roll of a DTensor and carries out its exchange plan, for `choose.py`."""
 
 import gc
 import weakref
@@ -14,13 +14,13 @@ from .. import _arguments, _context, _library
 from .._arguments import Ints
 from .exchange_plan import Exchange, plan_shard
 
-# Rolls a plain tensor in place: (tensor, shifts, dims).
+# Such a function takes a plain tensor, shifts and dims, and rolls it in place.
 LocalRoll = Callable[[Tensor, Ints, Ints | None], None]
 
-# The size of each of the two staging buffers.
+# Each of the two staging buffers has this size.
 STAGING_BYTES = 4 << 20
 
-# Keeps our messages apart from those that the user has pending, on backends that have tags.
+# This tag keeps our messages apart from the user's pending ones, on backends that have tags.
 _TAG = 0x726F6C
 
 _connected_groups: "weakref.WeakSet[dist.ProcessGroup]" = weakref.WeakSet()
@@ -166,7 +166,7 @@ def _connect(group: Any, device: torch.device) -> None:
 def _exchange(rows: Tensor, exchange: Exchange, ranks: list[int], group: Any) -> None:
     if rows.numel() == 0:
         return
-    # Bytes, because backends do not take every dtype.
+    # We send bytes, because backends do not take every dtype.
     size = min(STAGING_BYTES, rows.nbytes)
     staging = [torch.empty(size, dtype=torch.uint8, device=rows.device) for _ in range(2)]
     for piece in _pieces(rows):

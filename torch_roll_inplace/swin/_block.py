@@ -1,4 +1,7 @@
-"""The forward pass of a converted block: who is calling, and then its plan or its stock code."""
+"""The `forward` of a converted block, which runs either its plan or its stock code.
+
+The subclass that `_convert.py` makes calls this. Compilers and exporters are sent to `_capture/`.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -56,7 +59,7 @@ def _eagerly(block: Any, stock_class: Any, args: Sequence[Any], kwargs: dict[str
     def run(x: Tensor) -> Tensor:
         return _run(outcome, request, x if is_plain(x) else x.as_subclass(Tensor), is_captured)
 
-    # A subclass gets to wrap the result, and so to pass on its metadata.
+    # A tensor subclass gets to wrap the result, and so to pass on its metadata.
     x = request.x
     output = run(x) if is_plain(x) else handle_torch_function(run, (x,), x)
     count = outcome.recipe.layers.outputs

@@ -1,4 +1,4 @@
-"""Finds the Swin blocks of a model and switches them to subclasses that work in chunks."""
+"""`convert_`, which finds the Swin blocks of a model and gives each a subclass that uses chunks."""
 
 import copy
 import functools
@@ -53,7 +53,9 @@ def convert_(
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, not {type(model).__name__}")
     check_chunk_size(chunk_size)
-    convertible, refused, known = dict[str, Any](), dict[str, list[str]](), Cache()
+    convertible: dict[str, Any] = {}
+    refused: dict[str, list[str]] = {}  # For each reason, this has the names of the blocks.
+    known = Cache()
     for name, block in model.named_modules():
         if structure.attention_path(block) is not None:
             if reason := why_not_convertible(block, known):
@@ -80,7 +82,7 @@ def convert_(
         before = Options(None, False) if is_new else Options(block._chunk_size, block._recompute)
         as_converted(block)._history.note_change(before)
         vars(block).update({key: value for key, value in options.items() if value is not None})
-        # A model checks and says each thing once.
+        # The blocks share one cache, so that a model checks and announces each thing once.
         vars(block).update(_verdicts=known, _name_in_model=name)
     return model
 
@@ -102,7 +104,8 @@ def _listed(names: list[str]) -> str:
 
 def chunked_class(stock_class: Any) -> Any:
     """Return a subclass of the same name, since some tools find blocks by that."""
-    for known in stock_class.__subclasses__():  # a cache would keep both classes for ever
+    # We search the subclasses, since a cache of ours would keep both classes alive for ever.
+    for known in stock_class.__subclasses__():
         if "_stock_class" in vars(known) and known.__new__.__globals__ is globals():
             return known
     run = _block.forward
@@ -159,13 +162,14 @@ class _AsStock:
         return new_stock_block, (self._block._stock_class,), state, *rest
 
 
-# A block's state may lead back to the block, and must then meet the same object.
+# A block's state may lead back to the block, and pickle must then meet the same object.
 _being_pickled: weakref.WeakValueDictionary[int, _AsStock] = weakref.WeakValueDictionary()
 
 
-# Pickles name these three.
+# Stored pickles name the three functions below, so they must stay here.
 def as_converted(block: Any) -> Any:
-    block = copy.copy(block) if isinstance(block, _AsStock) else block  # in a shallow copy
+    # `copy.copy` passes the wrapper on without rebuilding it.
+    block = copy.copy(block) if isinstance(block, _AsStock) else block
     if not hasattr(type(block), "_stock_class"):
         block.__class__ = chunked_class(type(block))
         _with_state(block)

@@ -1,4 +1,7 @@
-"""Stands in for the modules that earlier releases named in pickles, and that are now gone."""
+"""Stands in for the modules that earlier releases named in pickles, and that are now gone.
+
+`swin/__init__.py` registers them, which happens before pickle looks for a submodule.
+"""
 
 import functools
 import importlib
@@ -29,7 +32,7 @@ def _module(name: str, **members: Any) -> None:
 
 
 def _class_of_version_0_1(library: str, name: str) -> type:
-    """Its instances load as today's converted blocks."""
+    """Return the class that a pickle of version 0.1 names. It loads as today's converted block."""
     if name not in _BLOCKS:
         raise AttributeError(name)
     stock = importlib.import_module(f"{library}.models.swin_transformer")

@@ -1,4 +1,4 @@
-"""Shows, for one call of a model, which blocks saved memory and where the peak was."""
+"""`swin.report`, which shows for one call which blocks saved memory and where the peak was."""
 
 import contextlib
 import functools
@@ -22,9 +22,10 @@ _MARK = "swin.report:"
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    blocks: dict[str, str | None]  # by name: why the call did not chunk it, or None if it did
-    peak_mib: float | None  # None if torch reported no allocation
-    peak_module: str  # a name, which is empty for the model itself, or "backward"
+    # For each block's name, this says why it was not chunked, or is None if it was.
+    blocks: dict[str, str | None]
+    peak_mib: float | None  # This is None if torch reported no allocation.
+    peak_module: str  # This is a module's name, which is empty for the model itself, or "backward".
     device: str
 
     def __repr__(self) -> str:
@@ -57,7 +58,8 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
         raise RuntimeError("cannot measure memory while another profiler is running")
     modules, running = dict(model.named_modules()), [""]
     blocks = {name: module for name, module in modules.items() if attention_path(module)}
-    heard: dict[object, str | None] = {}  # by tag, which a compiled block's copies share
+    # The keys are tags, since the copies of a compiled block share theirs.
+    heard: dict[object, str | None] = {}
 
     def listen(block: Any, reason: str | None) -> None:
         heard[block._tag] = heard.get(block._tag) or reason
@@ -75,9 +77,9 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
             mark("backward")
             _backward(sum(losses[1:], losses[0]), model)
 
-    # Backward stops at the arguments.
+    # The arguments are detached, so that backward stops at them.
     args, kwargs = _cut_off((args, kwargs))
-    # A hook within a block would cost it its saving.
+    # A hook on a block's layer would make the block run its stock code.
     layers = {id(m) for block in blocks.values() for m in block.modules() if m is not block}
     with contextlib.ExitStack() as stack:
         reasons.listeners.append(listen)
@@ -96,9 +98,11 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
         name, kind = event.name(), event.device_type().name.lower()
         device = kind if kind == "cpu" else f"{kind}:{event.device_index()}"
         size = event.nbytes() if name == "[memory]" else 0
-        current = name.removeprefix(_MARK) if name.startswith(_MARK) else current
+        if name.startswith(_MARK):
+            current = name.removeprefix(_MARK)
         held[device] = held.get(device, 0) + size
-        peak = (held[device], current, device) if held[device] > peak[0] else peak
+        if held[device] > peak[0]:
+            peak = (held[device], current, device)
     known = Cache()
     reasons_by_block = {
         name: _why_not_chunked(block, heard, known) for name, block in blocks.items()

@@ -1,1 +1,1 @@
-"""What all the steps of a call share: a block as data, and what it remembers."""
+"""Holds what all the other parts of `swin/` share, such as recipes, guards and refusals."""

@@ -1,4 +1,4 @@
-"""Finds the checkpoints within which this thread is running."""
+"""Finds the activation checkpoints within which this thread is running, for `history.py`."""
 
 import contextlib
 import inspect
@@ -22,7 +22,9 @@ def may_be_in_checkpoint() -> bool:
 
 
 def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]:
-    """Return those in their first pass, and the one that is being recomputed, with which time.
+    """Return the checkpoints in their first pass, and the one that is being recomputed, if any.
+
+    The latter comes with a value that tells this recomputation from others of the same checkpoint.
 
     Any autograd Function that calls a block counts as a reentrant one. The other
     kind is known to its saved-tensor hooks.
@@ -38,7 +40,7 @@ def running_checkpoints() -> tuple[list[object], tuple[object, Hashable] | None]
             private.push_hooks(*hooks)
     for pack, _ in stack:
         for cell in getattr(inspect.unwrap(pack), "__closure__", None) or ():
-            with contextlib.suppress(ValueError):  # an empty cell
+            with contextlib.suppress(ValueError):  # An empty cell raises ValueError.
                 held = cell.cell_contents
                 if isinstance(held, private.CheckpointFrame) and recomputation is None:
                     first_passes.append(held)

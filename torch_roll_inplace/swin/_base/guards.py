@@ -1,6 +1,8 @@
 """Describes all that a block holds, so that a verdict is reused only while none of it changes.
 
 A value that cannot be described is *unwatched*. The checks hide it, and so fail if it matters.
+
+Each call of a converted block builds its `Guards`, and looks its plan up under their `key`.
 """
 
 import enum
@@ -35,12 +37,13 @@ from .nonlocals import Nonlocals
 from .state import OUR_ATTRIBUTES, Cache
 
 _IGNORED = MODULE_INTERNALS | OUR_ATTRIBUTES
-_LABELS = ("id2label", "label2id")  # long tables in transformers' configs, which no layer reads
+# transformers' configs have these long tables, which no layer reads.
+_LABELS = ("id2label", "label2id")
 _CONSTANTS = (type(None), bool, int, float, str)
 _CODE = frozenset({FunctionType, classmethod, staticmethod, property})
 _PLAIN = frozenset({*_CONSTANTS, BuiltinFunctionType, ModuleType, torch.dtype, torch.device})
 _ATOMS = _PLAIN | _CODE
-# What never changes, and then what changes no result.
+# Values of these types either never change, or cannot change a result.
 _INERT = (*_CONSTANTS, complex, bytes, range, enum.Enum, np.number, np.bool_, PurePath, re.Pattern)
 _INERT += (ModuleType, logging.Logger, type(threading.Lock()), type(threading.RLock()))  # type: ignore[assignment]
 _MOST_LEVELS, _MOST_ITEMS = 8, 4096
@@ -55,7 +58,7 @@ def is_scripted(module: nn.Module) -> bool:
 
 
 def hooks_of(module: nn.Module | None) -> dict[int, Any] | None:
-    """Return a table of a module's hooks, or of the global ones, that is not empty."""
+    """Return one non-empty table of a module's hooks, or of the global hooks for None."""
     tables = private.GLOBAL_HOOKS if module is None else vars(module)
     for kind in private.HOOKS:
         if table := tables.get(kind):
@@ -64,7 +67,7 @@ def hooks_of(module: nn.Module | None) -> dict[int, Any] | None:
 
 
 def value_as_setting(tensor: Tensor) -> str | None:
-    """A tensor of one element counts as a setting, where reading it waits for no device."""
+    """Return the value of a one-element CPU tensor, which counts as a setting. Others give None."""
     if type(tensor) is not Tensor or tensor.numel() != 1 or tensor.requires_grad:
         return None
     is_readable = tensor.is_cpu and not dispatch.functorch_is_active()
@@ -79,12 +82,15 @@ class _UnwatchableError(Exception):
 class Guards:
     def __init__(self, root: nn.Module) -> None:
         self.modules = dict(root.named_modules(remove_duplicate=False))
-        # By path: the module's class and code, and then each name with what it holds.
+        # For each module's path, this holds its class and code, and each attribute's name and
+        # value.
         self.states: dict[str, tuple[Hashable, tuple[tuple[str, Hashable], ...]]] = {}
         self.tensors: list[Tensor] = []
-        self.unwatched: list[tuple[str, str]] = []  # paths and names
-        self.obstacle: tuple[str, str] | None = None  # a path, and why it cannot even be checked
-        # The paths of the modules whose code reads a tensor from a global or a closure.
+        # Each entry is a module's path and an attribute's name.
+        self.unwatched: list[tuple[str, str]] = []
+        # This is a module's path, and the reason why it cannot even be checked.
+        self.obstacle: tuple[str, str] | None = None
+        # These are the paths of the modules whose code reads a tensor from a global or a closure.
         self.reads_outside_tensor: set[str] = set()
         self._searches: Cache = vars(root).get("_verdicts") or Cache()
         self._classes: dict[type, Hashable] = {}
@@ -195,10 +201,11 @@ class Guards:
         if isinstance(value, (tuple, list, set, frozenset, deque)):
             return self._items(value, level)
         if kind is SimpleNamespace or (kind.__new__ is object.__new__ and not _is_operator(kind)):
-            if id(value) not in self._objects:  # a block and its layers often share a config
+            # A block and its layers often share one config, so each object is described once.
+            if id(value) not in self._objects:
                 self._objects[id(value)] = self._class(kind), self._value(_fields_of(value), level)
             return self._objects[id(value)]
-        if callable(value):  # compiled code
+        if callable(value):  # Compiled code has nothing that we could look into.
             return kind, id(value)
         raise _UnwatchableError
 
@@ -208,7 +215,7 @@ class Guards:
         return tuple([v if type(v) in _ATOMS else self._value(v, level + 1) for v in items])
 
     def _module(self, module: nn.Module, level: int) -> Hashable:
-        """For one that is held in some other way than as a child."""
+        """Describe a module that is held in some other way than as a child."""
         if (path := self._path_of(module)) is not None:
             return path
         if hooks_of(module):
@@ -224,12 +231,12 @@ class Guards:
 def _is_frozen(tensor: Tensor) -> bool:
     try:
         return not tensor.requires_grad
-    except RuntimeError:  # ExpandedWeight will not say
+    except RuntimeError:  # Opacus's ExpandedWeight raises when it is asked.
         return False
 
 
 def _may_hold_settings(kind: type) -> bool:
-    """The classes of torch and of Python have many members, and users keep no setting there."""
+    """Whether users may keep a setting on this class. Those of torch and Python are left out."""
     return kind.__module__.partition(".")[0] not in ("torch", "builtins")
 
 

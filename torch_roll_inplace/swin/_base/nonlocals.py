@@ -55,7 +55,10 @@ class Nonlocals:
 
 
 def is_of_another_library(function: FunctionType, caller: Any) -> bool:
-    """We take an installed library to keep no setting that changes a caller from outside it."""
+    """Whether `function` is from an installed library other than that of `caller`.
+
+    We assume that such a library keeps no setting that changes what `caller` computes.
+    """
     module = str(function.__globals__.get("__name__"))
     package = module.partition(".")[0]
     if package == "torch":

@@ -1,23 +1,30 @@
-"""Why a block runs its own code, and how the user hears of it."""
+"""Defines the reasons why code cannot run in chunks, and tells the user of them.
+
+The checks raise these errors. `_block.py` catches them, runs the stock code and calls `announce`.
+"""
 
 import warnings
 from collections.abc import Callable
 from typing import Any
 
-_MOST_WARNINGS = 2  # in the same words, for a cause that has gone and come back
+# The same warning is given this often at most, if its cause goes and comes back.
+_MOST_WARNINGS = 2
 
-# Each hears of every call of a converted block, and why it was not chunked, if it was not.
+# Each listener is called for every call of a converted block, with the reason why it was not
+# chunked, or None. `swin.report` adds one.
 listeners: list[Callable[[Any, str | None], None]] = []
 
 
 class CannotChunkError(Exception):
-    """Says why, in words that follow "it". A second argument tells whether that still holds."""
+    """`args[0]` is the reason, as in "it <reason>". `args[1]()`, if given, says if it still
+    applies.
+    """
 
     def __str__(self) -> str:
         return str(self.args[0])
 
     def without_frames(self) -> "CannotChunkError":
-        """Keeping the error itself would keep the tensors of every caller."""
+        """Return a copy without the traceback, whose frames would keep the callers' tensors alive."""
         return type(self)(*self.args)
 
 
@@ -38,11 +45,12 @@ class NotWantedError(CannotChunkError):
 
 
 def layer_name(path: str, layer: object) -> str:
-    return f"{path} ({repr(layer).partition('(')[0]})"  # a quantized Linear's class is Linear
+    # The repr tells a quantized Linear from a plain one, whose class has the same name.
+    return f"{path} ({repr(layer).partition('(')[0]})"
 
 
 def announce(block: Any, reason: CannotChunkError | None) -> None:
-    """Say how a call goes. With no reason, it goes in chunks."""
+    """Tell the listeners and the user how a call goes. Without a reason, it goes in chunks."""
     for listener in listeners:
         listener(block, None if reason is None else str(reason))
     if reason is not None and not isinstance(reason, (ChangesItselfError, NotWantedError)):

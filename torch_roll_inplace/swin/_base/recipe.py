@@ -26,11 +26,15 @@ class Slot(enum.Enum):
     WIDTH = enum.auto()
     DEPTH = enum.auto()
     MASK = enum.auto()
-    UNREAD = enum.auto()  # a tensor that is only passed along, as trainers' keywords are
+    # The block only passes this tensor along, as it does a trainer's keywords.
+    UNREAD = enum.auto()
 
 
 class Unread(torch.Tensor):
-    """None outlives its call, since code that walks over all tensors would trip on it."""
+    """Stands in for a tensor keyword, and refuses any use of it.
+
+    Each lasts for one call only, since code that walks over all live tensors would trip on it.
+    """
 
     @classmethod
     def __torch_function__(cls, *args: Any, **kwargs: Any) -> NoReturn:
@@ -66,7 +70,7 @@ class ShortDim(enum.Enum):
 class MaskSource(enum.Enum):
     COMPUTED = enum.auto()
     ARGUMENT = enum.auto()
-    BUFFER = enum.auto()  # the block's `attn_mask`
+    BUFFER = enum.auto()  # The mask is the block's `attn_mask`.
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class Layers:
     attention: str
     after: tuple[str, ...]
     second: tuple[str, ...]
-    attention_arguments: Arguments | None  # None if the attention cuts the windows itself
+    attention_arguments: Arguments | None  # This is None if the attention cuts the windows itself.
     # These are the lengths of the tuples that the attention and the block return, if they do.
     attention_outputs: int | None
     outputs: int | None
@@ -96,12 +100,13 @@ class Layers:
 class Recipe:
     layers: Layers
     short_dim: ShortDim
-    pads_first: bool  # and then rolls
+    pads_first: bool  # The block pads before it rolls.
     mask_source: MaskSource
-    # What the attention's mask holds for two tokens that may not attend, or None without a mask.
-    # For a boolean mask that the block is given or stores, True means that it passes the inverse.
+    # This is what the attention's mask holds for two tokens that may not attend, or None without a
+    # mask. For a boolean mask that the block is given or stores, True means that it passes on the
+    # inverse.
     masked_score: float | bool | None
-    shares_mask: bool  # the block gives its attention one sample's masks for all samples
+    shares_mask: bool  # The block gives its attention one sample's masks for all samples.
     has_dropout: bool = False
 
 

@@ -1,4 +1,7 @@
-"""Copies of modules that share their tensors, and do not change when the originals do."""
+"""Makes copies of modules that share their tensors, and do not change when the originals do.
+
+The checks experiment on such copies, and backward uses one to see a block as forward did.
+"""
 
 import weakref
 from collections import OrderedDict
@@ -14,7 +17,8 @@ from .reasons import CannotChunkError
 Value = TypeVar("Value")
 
 _HOOKS = MODULE_INTERNALS - {PARAMETERS, BUFFERS, CHILDREN}
-_LEAVES = frozenset({type(None), bool, int, float, str, tuple})  # only to save time
+# Listing these types only saves time.
+_LEAVES = frozenset({type(None), bool, int, float, str, tuple})
 _CONTAINERS = (nn.Module, dict, list, set, MethodType)
 
 
@@ -40,7 +44,8 @@ def _copy(value: Any, memo: dict[int, Any]) -> Any:
         copy = memo[id(value)] = object.__new__(kind)
         items = vars(copy)
         items.update(vars(value))
-        items[CALL] = _forward_of(weakref.ref(copy))  # a cycle would keep its tensors alive
+        # The reference is weak, since a cycle would keep the tensors alive.
+        items[CALL] = _forward_of(weakref.ref(copy))
     else:
         return value
     for key in list(items) if copy is items else items.keys() - _HOOKS:

@@ -1,4 +1,4 @@
-"""What converted blocks remember. None of it goes into a copy or a pickle."""
+"""Holds what converted blocks remember between calls. None of it goes into a copy or a pickle."""
 
 import struct
 import weakref
@@ -12,7 +12,7 @@ from .reasons import CannotChunkError, TransientError
 
 Value = TypeVar("Value")
 
-# The last is only in old pickles.
+# The last of these names occurs only in old pickles.
 UNPICKLED_ATTRIBUTES = frozenset({"_plans", "_history", "_tag", "_reasons_given"})
 OUR_ATTRIBUTES = UNPICKLED_ATTRIBUTES | {
     *("_chunk_size", "_chunk_when_captured", "_recompute", "_verdicts", "_name_in_model")
@@ -52,7 +52,7 @@ _tags: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
 class Tag:
-    """How compiled code names a block. A tensor does that without tying the graph to one block.
+    """A tensor that names a block in compiled code, so that a graph is not tied to one block.
 
     The tensor is wrapped, so that tools that collect a module's tensors pass it by. It owns what
     a compiled backward needs, which thus lives as long as the block or an autograd graph does.
@@ -61,7 +61,8 @@ class Tag:
     def __init__(self, block: Any) -> None:
         number = id(memory := bytearray(8))
         struct.pack_into("q", memory, 0, number)
-        # Unlike a factory function, this is real under any mode or default device.
+        # Unlike a factory function, `frombuffer` makes a real CPU tensor under any mode or default
+        # device.
         self.tensor = torch.frombuffer(memory, dtype=torch.int64)
         vars(self.tensor).update(block=weakref.ref(block), snapshots={})
         _tags[number] = self.tensor

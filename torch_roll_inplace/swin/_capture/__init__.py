@@ -1,1 +1,1 @@
-"""Converted blocks in exports, traces, fx graphs and `torch.compile`."""
+"""Handles converted blocks in exports, traces, fx graphs and `torch.compile`, for `_block.py`."""

@@ -1,6 +1,9 @@
-"""A site is one call of a block in a compiled graph. The graph names it by a key.
+"""Describes one call of a block in a compiled graph, which the graph names by a key.
 
-Blocks that are alike share a graph if each is compiled alone, and then share its sites.
+`dynamo.py` makes a `CallSite` while it traces, and the operators in `operators.py` look it up when
+they run.
+
+Blocks that are alike share a graph if each is compiled alone, and then share its call sites.
 """
 
 import hashlib
@@ -28,7 +31,7 @@ from .._run.job import is_ordinary, leaves_of
 
 REMEDY = ". chunk_when_captured=True keeps the saving there, by breaking the graph"
 
-# The path of each module, its settings, and the names of its tensors.
+# For each module, this has its path, its settings and the names of its tensors.
 Modules = tuple[tuple[str, tuple[tuple[str, Any], ...], tuple[str, ...]], ...]
 
 BY_KEY: dict[str, "CallSite"] = {}
@@ -43,7 +46,7 @@ class CallSite:
         dtype: torch.dtype,
         device: torch.device,
     ) -> None:
-        """`layout` says which slot or attribute each size goes to, and how many go together."""
+        """Check the block. `layout` says which argument or attribute gets how many sizes."""
         stand_ins = {"tensor": torch.empty(0), "other": object()}
         given = ((key, stand_ins.get(kind, value)) for key, kind, value in form)
         self.arguments, _ = calls.sort_arguments(block._stock_class.forward, given)
@@ -55,7 +58,7 @@ class CallSite:
         trains = torch.is_grad_enabled()
         self.dtype = isolated(lambda: self._try_out(block, call, dtype, device, trains), device)
 
-        # The same in each run of a program, so that compile caches are of use.
+        # The key is the same in each run of a program, so that compile caches are of use.
         facts = (source_digest(), self._modules, self._recipe, form, layout, self.dtype)
         digest = hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
         keys = (f"{digest}-{number}" for number in itertools.count())
@@ -66,7 +69,9 @@ class CallSite:
         return self.key, self._modules, self.drops, recipe.has_dropout, recipe.layers.outputs
 
     def refresh(self, tag: Tensor) -> None:
-        """Dynamo cannot guard all that a layer holds, so each forward pass takes it afresh."""
+        """Copy the block anew for this forward pass, since Dynamo cannot guard all that a layer
+        holds.
+        """
         owner = owner_of(tag)
         if (block := owner.block()) is not None:
             owner.snapshots[self.key] = self._with(block, itertools.repeat(None))
@@ -90,7 +95,8 @@ class CallSite:
         modules = dict(copy.named_modules(remove_duplicate=False))
         for path, settings, names in self._modules:
             attributes: Any = vars(modules[path])
-            # As they were traced, even if a checkpoint runs forward again after eval().
+            # The settings stay as they were traced, even if a checkpoint runs forward again after
+            # eval().
             attributes.update((n, v) for n, v in settings if n in attributes and is_constant(v))
             for name in names:
                 holders = (attributes[PARAMETERS], attributes[BUFFERS], attributes)

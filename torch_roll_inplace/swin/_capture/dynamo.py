@@ -1,4 +1,4 @@
-"""The code that Dynamo traces in place of a block's forward.
+"""The code that Dynamo traces in place of a block's `forward`, when `_block.py` is compiled.
 
 It must not look at a size, which would specialise the graph. So it only finds out whether the
 block can go in chunks at all. The operator makes the plan when it runs, and knows the sizes.
@@ -72,13 +72,20 @@ def _sorted(block: Any, given: list[tuple[Any, Any]], slots: tuple[str, ...]) ->
             form.append((key, "constant", value))
         else:
             form.append((key, "tensor" if isinstance(value, Tensor) else "other", None))
-            x, mask = value if slot == "TOKENS" else x, value if slot == "MASK" else mask
-            told += [(slot, value)] if slot in _SIZE_SLOTS else []
+            if slot == "TOKENS":
+                x = value
+            elif slot == "MASK":
+                mask = value
+            elif slot in _SIZE_SLOTS:
+                told.append((slot, value))
     return tuple(form), told, x, mask
 
 
 def _tensors_if_unchanged(block: Any, described: call_sites.Modules) -> list[Tensor] | None:
-    """Reading all this also has Dynamo guard it, and so compile again when it changes."""
+    """Return the block's tensors, or None if its settings are not as described.
+
+    Reading the settings also makes Dynamo guard them, and so compile again when they change.
+    """
     modules, tensors = list(block.named_modules(remove_duplicate=False)), []
     if [path for path, _ in modules] != [path for path, _, _ in described]:
         return None
@@ -86,7 +93,7 @@ def _tensors_if_unchanged(block: Any, described: call_sites.Modules) -> list[Ten
         for name, expected in settings:
             value = getattr(module, name)
             value = tuple(value) if isinstance(value, list) else value
-            # Dynamo 2.11 and 2.12 crash on `!=` between these.
+            # The Dynamo of torch 2.11 and 2.12 crashes on `!=` between these values.
             is_same = not isinstance(value, Tensor) and value == expected
             if not is_same:
                 return None
@@ -101,11 +108,11 @@ def _refused(block: Any, reason: str) -> Any:
     return None
 
 
-# Dynamo calls these as it traces, and does not look inside.
+# Dynamo calls the functions below as it traces, and does not look inside them.
 @torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def _slots(tag: Tensor, keys: tuple[int | str, ...]) -> tuple[str, ...] | None:
     block = owner_of(tag).block()
-    if _context.is_exporting():  # a site means nothing in another process
+    if _context.is_exporting():  # The key of a call site would mean nothing in another process.
         exports.say_it_holds_stock_code(block, "A strict export", "Export with strict=False")
         return None
     slots = (calls.name_and_slot(block._stock_class.forward, key)[1] for key in keys)

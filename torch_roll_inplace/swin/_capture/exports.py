@@ -1,4 +1,4 @@
-"""Converted blocks in exports, traces and fx graphs, which by default hold the stock code."""
+"""Tells `_block.py` whether an export, a trace or an fx graph holds chunks or stock code."""
 
 import functools
 from collections.abc import Sequence
@@ -68,7 +68,8 @@ class _Traced:
 def _collapse_and_eliminate(graph: Any, blocks: list[_Traced], *args: Any) -> Any:
     del graph.eliminate_dead_code, graph._swin_blocks
     constants = {}
-    for traced in reversed(blocks):  # a block's arguments may be an earlier one's output
+    # The last block goes first, since its arguments may be an earlier one's output.
+    for traced in reversed(blocks):
         within = set(traced.inner)
         if not all(within.issuperset(node.users) for node in within - {traced.output}):
             remedy = "That is only so for the blocks within which it has a return node"

@@ -2,6 +2,8 @@
 
 A checkpoint would not do: a compiled backward recomputes all blocks before its first gradient.
 Both operators are pure. Their random draws come in as scales and a seed.
+
+`dynamo.py` puts the forward operator into the graph.
 """
 
 import contextlib
@@ -25,12 +27,13 @@ from .._run.geometry import Axis, Chunk, Tiling
 from .._run.job import Job, ModulesFunction
 from .call_sites import BY_KEY, CallSite
 
-# What both passes take: the arguments of `_Pass`, and which of `tensors` need gradients.
+# Both operators take the arguments of `_Pass`, and which of `tensors` need gradients.
 _INPUTS = (
     "Tensor x, Tensor[] tensors, Tensor[] scales, Tensor? mask, Tensor? seed, Tensor tag, "
     "SymInt[] sizes, SymInt[] scaled, bool[] needs"
 )
-# They run between CUDA graphs, not in them: they keep tensors, and read their seed on the host.
+# The operators run between CUDA graphs, not in them, since they keep tensors and read their seed on
+# the host.
 _TAGS = (torch.Tag.cudagraph_unsafe,)
 
 
@@ -48,7 +51,8 @@ def forward(x: Tensor, tensors: list[Tensor], *args: Any) -> tuple[Tensor, Tenso
     call = _Pass(call_site, trains, x, tensors, scales, mask, seed, tag, sizes, scaled)
     announce(call.block, call.reason)
     if trains:
-        with torch.inference_mode(False):  # which turns autograd on again within an operator
+        # Leaving inference mode also turns autograd on again inside an operator.
+        with torch.inference_mode(False):
             job = call.job()
             output, _ = job.forward(call.tokens, call.in_order_of(job, needs))
         sample = samples.with_sources(job.sample.to(call_site.dtype), x, tensors)
@@ -72,7 +76,7 @@ def _(x: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
 def _gradients(
     grad: Tensor, sample: Tensor, x: Tensor, tensors: list[Tensor], *args: Any
 ) -> list[Tensor]:
-    """Return that of `x`, and then those that `needs` asks for."""
+    """Return the gradient of `x`, and then those of the tensors that `needs` asks for."""
     *others, needs, key = args
     call_site, differentiable = BY_KEY[key], torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(differentiable):
@@ -91,7 +95,7 @@ def _gradients(
 
 
 def _unaliased_contiguous(tensors: list[Tensor]) -> Iterator[Tensor]:
-    """An operator's outputs must have the strides that it promised, and share no memory."""
+    """Yield the tensors as an operator's outputs must be: contiguous, and sharing no memory."""
     seen: list[torch.UntypedStorage] = []
     for tensor in tensors:
         storage = tensor.untyped_storage()
@@ -129,7 +133,7 @@ def _differentiate(ctx: Any, grad: Tensor, _: Tensor) -> tuple[Any, ...]:
     constants = (ctx.sizes, ctx.scaled, ctx.needs, ctx.key)
     grads = iter(gradients(grad, sample, x, tensors, scales, mask, seed, tag, *constants))
     x_grad, others = next(grads), [next(grads) if need else None for need in ctx.needs]
-    # An empty list of any type counts as a list of tensors.
+    # Autograd takes an empty list of any type for a list of tensors, and expects one back.
     lists: list[Any] = [None if numbers else [] for numbers in constants[:3]]
     return x_grad, others, [None] * len(scales), None, None, None, *lists, None, None
 
@@ -138,7 +142,7 @@ forward.register_autograd(_differentiate, setup_context=_save)
 
 
 class _Pass:
-    """What a site does with one set of inputs: a function, and the chunks to run it on."""
+    """One run of a call site on its inputs, as a function and the chunks to run it on."""
 
     def __init__(
         self,
@@ -153,7 +157,8 @@ class _Pass:
         sizes: Sequence[int],
         scaled: Sequence[int],
     ) -> None:
-        # Each is a distinct object, so that a shared weight gets each part of its gradient once.
+        # Each alias is a distinct object, so that a shared weight gets each part of its gradient
+        # once.
         self.tensors = [t.view_as(t) if torch.is_grad_enabled() else t.detach() for t in tensors]
         self.block, self._values = call_site.call(tag, self.tensors, sizes)
         self._values |= {Slot.TOKENS: x, Slot.MASK: mask}
@@ -193,7 +198,9 @@ class _Pass:
         return [id(tensor) in wanted for tensor in job.tensors]
 
     def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
-        """For a size or a change that shows only now, with the draws that the graph has made."""
+        """Run the stock code with the graph's random draws, for a refusal that shows only at run
+        time.
+        """
         block, drops, one = snapshot(block), self._call_site.drops, tokens.new_ones(1)
         for path in {path for _, path in drops}:
             scales = [self._scales.get(position, one) for position, same in drops if same == path]
@@ -207,7 +214,8 @@ class _Pass:
         with drawing:
             output = self._call_site.arguments.call(own_forward, values)
         original = owner_of(self._tag).block()
-        for name in ("window_size", "shift_size"):  # a block may fit these to its input
+        # Some blocks fit their window and shift to the input, and must remember that.
+        for name in ("window_size", "shift_size"):
             if original is not None and name in vars(block):
                 vars(original)[name] = vars(block)[name]
         return output[0] if isinstance(output, tuple) else output  # type: ignore[no-any-return]

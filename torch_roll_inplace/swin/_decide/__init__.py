@@ -1,1 +1,1 @@
-"""Chooses between chunks and the stock code, and runs neither. `plan.py` is the way in."""
+"""Chooses between chunks and the stock code for `_block.py`. Start reading at `plan.py`."""

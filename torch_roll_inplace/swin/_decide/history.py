@@ -1,9 +1,11 @@
-"""Has a checkpoint's recomputation go the way that its forward went.
+"""Makes the recomputation in an activation checkpoint choose as its first pass did.
 
-The choice depends on the call and on the block as it is, so the second pass nearly always makes it
-alike, and nothing here is written or read. Only a *change* can upset that: other options, or a
-*fallback*, which is a call that a hook, a patch or the like sends to the stock code. From a change
-until the backward pass after it, each choice is noted on the checkpoints that make the call.
+`_block.py` asks a block's `History` for the choice of every call.
+
+The choice depends on the call and on the block as it is, so both passes nearly always choose alike,
+and nothing is noted. Two changes can upset that: new options, and a fallback, which is a call that
+a hook or a patch sends to the stock code. From such a change until the backward pass after it, each
+choice is noted on the checkpoints that make the call.
 """
 
 import weakref
@@ -17,7 +19,7 @@ from .plan import Choice, Options, Request
 
 @dataclass
 class _Notes:
-    """The calls that one checkpoint made of one kind, and how many each recomputation has made."""
+    """The choices for a checkpoint's calls of one shape, and how far each recomputation is."""
 
     choices: list[Choice] = field(default_factory=list)
     repeated: dict[Hashable, int] = field(default_factory=dict)
@@ -27,7 +29,8 @@ class History:
     def __init__(self) -> None:
         self._notes: weakref.WeakKeyDictionary[Any, dict[Hashable, _Notes]]
         self._notes = weakref.WeakKeyDictionary()
-        self._before: Options | None = None  # of the calls before a change, while there is one
+        # These are the options that held before a change. They are None if nothing has changed.
+        self._before: Options | None = None
         self._met_fallback = self._met_backward = False
 
     def note_change(self, before: Options) -> None:
@@ -61,14 +64,17 @@ class History:
         is_anonymous = checkpoint not in self._notes
         by_kind = self._notes.get(Anonymous if is_anonymous else checkpoint, {})
         choice: Choice | None
-        if (notes := by_kind.get(_kind_of(request))) is None:  # it came before any change
+        # The first pass came before any change, so nothing was noted.
+        if (notes := by_kind.get(_kind_of(request))) is None:
             choice = request.choose(self._before) if self._before and not by_kind else now
             choice = request.earlier_choice(choice) if choice.is_fallback else choice
         elif is_anonymous and len({(c.options, c.is_fallback) for c in notes.choices}) > 1:
             choice = None
         elif (place := notes.repeated.get(run, 0)) < len(notes.choices):
             choice, notes.repeated[run] = notes.choices[place], place + 1
-        else:  # the change came after its first calls. That is harmless if none trains in chunks.
+        # The change came part way through the first pass. That is harmless if no call trains in
+        # chunks.
+        else:
             matters = (c.is_fallback and c.options.recompute for c in (now, *notes.choices))
             choice = None if any(matters) else now
         if choice is None:

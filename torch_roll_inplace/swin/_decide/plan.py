@@ -1,4 +1,4 @@
-"""Decides how one call of a converted block goes, from the call and the block as they are.
+"""Decides how one call of a converted block goes, for `history.py` and the compiled operators.
 
 What is true of the block is checked once, and its plan is kept under its guards. What is true only
 of the call's surroundings is asked each time.
@@ -65,7 +65,8 @@ class Request:
         self.x: Tensor = self.values[Slot.TOKENS]
         (self._batch, *_), self._any_batch = example_shape(self.x)
         self._any_batch |= traced
-        self.options, self.guards = Options(block._chunk_size, block._recompute), Guards(block)
+        self.options = Options(block._chunk_size, block._recompute)
+        self.guards = Guards(block)
         self.is_training = any(module.training for module in self.guards.modules.values())
         self.needs_gradients = torch.is_grad_enabled() and any(
             tensor.requires_grad for tensor in (self.x, *self.guards.tensors)
@@ -118,7 +119,8 @@ class Request:
         _check_input(self.x)
         check_surroundings(self.guards, self.trains)
         plan = self.plan(options.chunk_size)
-        # With dropout, grad mode must not sway the choice: a reentrant checkpoint changes it.
+        # With dropout, the choice must not depend on grad mode, which a reentrant checkpoint
+        # changes.
         has_dropout = plan.recipe.has_dropout
         if has_dropout and not options.recompute:
             raise NotWantedError("has dropout, and was converted with recompute=False")
@@ -137,7 +139,8 @@ class Request:
         if (mask := self.mask(recipe)) is not None and not fits(mask, axes, self._batch):
             raise CannotChunkError("is given a mask that is not one for each window")
         verdicts.require_same_ops(self.guards, recipe, call, self._batch, block._verdicts)
-        shape, trains = (self._batch, *call.sizes, call.channels), self.trains or recipe.has_dropout
+        shape = (self._batch, *call.sizes, call.channels)
+        trains = self.trains or recipe.has_dropout
         tiling = tile(shape, x.device, axes, chunk_size, trains, self._any_batch)
         return Plan(call, recipe, tuple(axes), tiling)
 
@@ -165,7 +168,9 @@ def check_surroundings(guards: Guards, trains: bool) -> None:
         raise TransientError(f"has a hook that would see only chunks, on every module. {remedy}")
     for path, module in guards.modules.items():
         if path and (hooks := hooks_of(module)):
-            verdicts.require_whole_weights(guards)  # Or the hook is not the user's to remove.
+            # If the weights are sharded, the hook is not the user's to remove, so that reason comes
+            # first.
+            verdicts.require_whole_weights(guards)
             number, hook = next(iter(hooks.items()))
             what = f"{getattr(hook, '__name__', type(hook).__name__)} on {layer_name(path, module)}"
             text = f"has a hook that would see only chunks, {what}. {remedy}"

@@ -1,1 +1,1 @@
-"""Finds out what a block does, and answers with a recipe. `verdicts.py` is the way in."""
+"""Finds out what a block does, and answers with a `Recipe`. Start reading at `verdicts.py`."""

@@ -1,4 +1,7 @@
-"""Reads a call to a block: which argument is what, and the sizes of the input."""
+"""Works out which argument of a block's call is what, and the sizes of its input.
+
+`plan.py` reads real calls with this, and `convert_` makes up example calls.
+"""
 
 import functools
 import inspect
@@ -19,7 +22,7 @@ from .._base.reasons import CannotChunkError
 from .._base.recipe import Arguments, Slot
 from . import structure
 
-# The attributes by which a stage may tell its blocks the size of the input.
+# A stage may tell its blocks the size of the input through these attributes.
 SIZE_ATTRIBUTES = {Slot.HEIGHT: "H", Slot.WIDTH: "W", Slot.DEPTH: "T"}
 _ARGUMENT_NAMES = {
     Slot.MASK: "(attn_|attention_)?mask(_matrix)?",
@@ -38,11 +41,11 @@ class Call:
 
     arguments: Arguments
     sizes: tuple[int, ...]
-    size_slots: tuple[Slot, ...]  # which of the sizes is called what, if they are told one by one
+    size_slots: tuple[Slot, ...]  # These name each size, if the block is told them one by one.
     channels: int
-    is_flat: bool  # the tokens come as (batch, length, channels)
-    at_own_resolution: bool  # the sizes are the block's `input_resolution`
-    mask_shape: tuple[int, ...]  # empty without a mask
+    is_flat: bool  # The tokens come as (batch, length, channels).
+    at_own_resolution: bool  # The sizes are the block's `input_resolution`.
+    mask_shape: tuple[int, ...]  # This is empty if the block is given no mask.
     mask_is_bool: bool
 
 
@@ -55,7 +58,7 @@ def keyed(args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[tuple[int | s
 def name_and_slot(forward: Any, key: int | str) -> tuple[str, Slot | None]:
     """Say what the argument of `forward` at a position, or under a keyword, is."""
     names = list(inspect.signature(forward).parameters)[1:]
-    name = key if isinstance(key, str) else names[key] if key < len(names) else ""
+    name = key if isinstance(key, str) else dict(enumerate(names)).get(key, "")
     return name, Slot.TOKENS if key in (0, *names[:1]) else _slot_named(name)
 
 
@@ -79,9 +82,10 @@ def sort_arguments(
 
 
 def readings_of(block: Any, arguments: Arguments, values: dict[Slot, Any]) -> tuple[Call, ...]:
-    """Return what a call may mean."""
+    """Return each `Call` that the arguments may mean, since three sizes can have two orders."""
     x = values.get(Slot.TOKENS)
-    mask_shape = tuple(getattr(mask := values.get(Slot.MASK), "shape", ()))
+    mask = values.get(Slot.MASK)
+    mask_shape = tuple(getattr(mask, "shape", ()))
     batch, *others = tuple(getattr(x, "shape", ())) or (0,)
     if any(isinstance(size, torch.SymInt) for size in (*others, *mask_shape)):
         raise CannotChunkError("is exported with a dynamic shape. Let only its batch be dynamic")

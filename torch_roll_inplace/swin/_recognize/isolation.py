@@ -1,4 +1,7 @@
-"""Keeps the checks from changing, or depending on, anything that other threads share."""
+"""Keeps the checks from changing, or depending on, anything that other threads share.
+
+`verdicts.py` and `_windows/checks.py` run their checks through `isolated`.
+"""
 
 import contextlib
 import random
@@ -22,9 +25,10 @@ from .._run.rng import drawing_from
 
 Result = TypeVar("Result")
 
-DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")  # that have autocast
+DEVICE_TYPES = ("cpu", "cuda", "mps", "xpu")  # These types of device have autocast.
 _PYTHON_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
-_SETS_KERNELS = re.compile("_set_.*(sdp|tf32|precision)")  # in torch's C++
+# This matches torch's C++ functions that choose kernels or their precision.
+_SETS_KERNELS = re.compile("_set_.*(sdp|tf32|precision)")
 _DRAWS = (
     "draws random numbers in {}. Only dropout of each element, and stochastic depth in a module "
     "whose class is named DropPath, can be done in chunks"
@@ -53,12 +57,14 @@ def isolated(check: Callable[[], Result], device: torch.device) -> Result:
 
 
 def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Result:
-    pool, future, is_importing = ThreadPoolExecutor(1), None, _is_importing(sys._getframe())
+    pool, future = ThreadPoolExecutor(1), None
+    is_importing = _is_importing(sys._getframe())
     has_mode = _context.added_keys() or torch.overrides.has_torch_function((device,))
     in_function = may_be_in_checkpoint() and not torch.is_inference_mode_enabled()
     is_plain = not (has_mode or in_function or sys.getprofile() or dispatch.dual_level() >= 0)
     if has_streams := device.type not in ("cpu", "meta"):
-        torch.accelerator.synchronize(device)  # a new thread has another stream
+        # A new thread has another stream, so the weights must be ready.
+        torch.accelerator.synchronize(device)
     try:
         with contextlib.suppress(RuntimeError):
             if not (is_plain and (is_importing or has_streams)):
@@ -69,7 +75,8 @@ def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Res
                 return check()
         while future and is_importing and wait([future], 0.1).not_done:
             frame = sys._current_frames()[thread]
-            future = None if frame.f_code.co_name == "acquire" and _is_importing(frame) else future
+            if frame.f_code.co_name == "acquire" and _is_importing(frame):
+                future = None  # The check is waiting for an import that this thread has begun.
         if future is None:
             raise NotCheckedError("cannot be checked under a mode, in an import or at exit")
         return future.result()
@@ -77,14 +84,14 @@ def _in_a_plain_thread(check: Callable[[], Result], device: torch.device) -> Res
         raise TransientError(f"could not be checked ({error!r})") from error
     finally:
         pool.shutdown(wait=future is not None)
-        future = None  # its error would hold this frame
+        future = None  # An error in the future would otherwise form a cycle with this frame.
 
 
 @contextlib.contextmanager
 def forbid_global_rng(
     where: str, generator: torch.Generator | None = None, may_choose_kernels: bool = False
 ) -> Iterator[None]:
-    """Stop this thread just before it draws a random number, but for torch's from `generator`.
+    """Raise just before this thread draws a random number. With `generator`, torch draws from that.
 
     Comparing states before and after would also see the draws of other threads.
     """
@@ -112,12 +119,12 @@ def forbid_global_rng(
             yield
         finally:
             sys.setprofile(before)
-    if refusals:  # the block has caught it
+    if refusals:  # The block has caught our error, so raise it again.
         raise CannotChunkError(refusals[0])
 
 
 def _names_numpy_random(frame: types.FrameType) -> bool:
-    """NumPy's functions make no profile event, so the code that would call them is read."""
+    """Whether a frame's code names `numpy.random`, whose functions make no profile event."""
     module = sys.modules.get("numpy.random")
     if module is None or frame.f_globals.get("__name__", "").startswith(("torch.", "torch_roll")):
         return False

@@ -2,6 +2,8 @@
 
 Each is run whole and in pieces. It is also given one NaN, which reaches whatever the layer mixes
 it with even through weights that are still zero, and marks all that is computed from the input.
+
+`verdicts.py` calls `check` once it has a recipe.
 """
 
 import contextlib
@@ -25,7 +27,7 @@ from .._run.block import draw_scales
 from .._run.job import NARROW
 from .isolation import forbid_global_rng
 
-# Takes a layer and its input. Returns the output, or None if the layer mixes what it should not.
+# A test takes a layer and its input. It returns the output, or None if the layer mixes tokens.
 Test = Callable[[Any, Tensor], Tensor | None]
 
 
@@ -43,7 +45,8 @@ def check(
     Return whether any has dropout on, and whether the attention can share masks among samples.
     `dtypes` are those of the weights. Each layer is checked in the first way in which it runs.
     """
-    observer, layers, sharing = _Observer(), recipe.layers, list[bool]()
+    observer, layers = _Observer(), recipe.layers
+    sharing: list[bool] = []
     precisions: list[tuple[torch.dtype, Any]] = [(d, contextlib.nullcontext) for d in dtypes]
     for dtype in (dtype for dtype in dtypes if dtype in NARROW and len(dtypes) > 1):
         precisions.append((dtype, functools.partial(torch.autocast, device.type, dtype)))
@@ -116,7 +119,7 @@ def _private_copy(module: nn.Module) -> tuple[nn.Module, list[tuple[Any, Any, Te
 
 
 def _made_real(tensor: Any) -> Tensor:
-    """In an export, weights are fake, even within a quantized one. Any values will do."""
+    """Replace an export's fake weight, even inside a quantized one, by made-up real values."""
     if _context.is_fake(tensor):
         return (_random(*tensor.shape).abs() / 16).to(tensor.device, tensor.dtype)
     names, context = getattr(tensor, "__tensor_flatten__", lambda: ((), None))()
@@ -166,7 +169,8 @@ def _on_windows(
 
     masks = windows.new_zeros(len(windows), windows.shape[1], windows.shape[1])
     masks[1::2] = _random(*masks[1::2].shape)
-    if is_bool := isinstance(recipe.masked_score, bool):  # no row is empty, whatever True means
+    # The diagonal differs from the rest, so no row is empty whatever True means.
+    if is_bool := isinstance(recipe.masked_score, bool):
         masks = (masks == 0) ^ torch.eye(windows.shape[1], dtype=torch.bool, device=masks.device)
     whole, twice = attend(windows, masks), [2, 3, 2, 3]
     is_local = (
@@ -195,13 +199,13 @@ def _attend(layers: Layers, mask: Tensor | None, module: Any, windows: Tensor) -
 def _nan_stays_put(function: Callable[[Tensor], Tensor], items: Tensor) -> bool:
     poisoned, middle = items.clone(), len(items) // 2 + 1
     poisoned[middle] = torch.nan
-    with torch.enable_grad():  # some layers keep their maps only then
+    with torch.enable_grad():  # Some layers keep their attention maps only in grad mode.
         result = function(poisoned.requires_grad_().clone())
     return not (result[:middle].isnan().any() or result[middle + 1 :].isnan().any())
 
 
 def _close(a: Tensor, b: Tensor) -> bool:
-    # Generous, because some layers compute in less precision than they return.
+    # The tolerance is generous, because some layers compute in less precision than they return.
     on_the_cpu: Any = torch.backends.mkldnn
     is_exact = a.is_cpu and on_the_cpu.matmul.fp32_precision in ("none", "ieee")
     is_exact &= not torch.is_autocast_enabled("cpu")
@@ -219,12 +223,19 @@ class _Observer(TorchFunctionMode):
         self._drops_a_constant = self._leaves_torch = False
 
     def check(self, layer: nn.Module, test: Test, input: Tensor) -> Tensor:
-        """Return what `test` makes of a copy of `layer`. A fault follows the layer's name."""
+        """Return what `test` makes of a copy of `layer`, or raise a reason that can follow its
+        name.
+        """
         twin, buffers = _private_copy(layer)
-        before, result, guards = Guards(twin).key, self.run(twin, test, input), Guards(twin)
-        if guards.unwatched or guards.key != before:  # a cache changes once, and a counter again
+        before = Guards(twin).key
+        result = self.run(twin, test, input)
+        guards = Guards(twin)
+        # Run the layer again. A cache changes only once, but a counter changes each time.
+        if guards.unwatched or guards.key != before:
             hide(twin, guards.unwatched)
-            before, _, guards = Guards(twin).key, self.run(twin, test, input), Guards(twin)
+            before = Guards(twin).key
+            self.run(twin, test, input)
+            guards = Guards(twin)
         if guards.key != before or not all(torch.equal(h[key], was) for h, key, was in buffers):
             raise CannotChunkError("changes its own state when it runs")
         return result
@@ -277,7 +288,7 @@ class _Observer(TorchFunctionMode):
             return any(all(tensor is not own for own in ours) for tensor in alive)
 
         if any_is_kept():
-            gc.collect()  # it may only be in a cycle
+            gc.collect()  # Perhaps only a reference cycle keeps the tensor alive.
         if any_is_kept() or self._leaves_torch:
             raise CannotChunkError(
                 "keeps values from its input, and would be left with one chunk's. Turn that off "

@@ -1,4 +1,7 @@
-"""A copy of a block with a stand-in for each layer, which records what its `forward` does."""
+"""A copy of a block with a stand-in for each layer, which records what its `forward` does.
+
+`wiring.py` compares candidate recipes with it.
+"""
 
 import functools
 import math
@@ -32,18 +35,19 @@ class Probe:
     def __init__(
         self, guards: Guards, call: Call, channels: int, attention_outputs: int | None, fits: bool
     ) -> None:
-        """`fits` says that the block's stored mask is one for the real sizes."""
+        """Copy the block. `fits` says that its stored mask has the shape for the real sizes."""
         block = guards.modules[""]
         self.call, self.attention = call, structure.attention_path(block) or ""
         self.windows, self.shifts = structure.window_and_shift(block, len(call.sizes))
-        self.parts: dict[str, Any] = {}  # the stand-ins, for a recipe to run
-        self.leaves: list[Tensor] = []  # all that stands in for a parameter
+        self.parts: dict[str, Any] = {}  # These are the stand-ins by path, for a recipe to run.
+        self.leaves: list[Tensor] = []  # These tensors stand in for parameters.
         self.masks: dict[MaskSource, Tensor | None] = {MaskSource.COMPUTED: None}
-        # What the last run of `forward` showed.
+        # The attributes below record what the last run of `forward` showed.
         self.calls: list[str] = []
-        self.widths: set[int] = set()  # of the last dim of the layers' inputs
+        self.widths: set[int] = set()  # These are the sizes of the last dim of the layers' inputs.
         self.attention_arguments: Arguments | None = None
-        self.masked_scores: tuple[float | bool | None, ...] = (-100.0,)  # the candidates
+        # These are the candidates for `Recipe.masked_score`.
+        self.masked_scores: tuple[float | bool | None, ...] = (-100.0,)
         self.shares_mask = False
         self.outputs: int | None = None
         self._conditions: set[object] = set()
@@ -59,7 +63,8 @@ class Probe:
                 self._replace(path, self._stand_in(block, path, channels))
         for module in map(twin.get_submodule, wiring):
             turn_off_checkpoints(module)
-        # No guard watches the values of these, so they must not matter.
+        # No guard watches the values of these tensors, so they get random ones, which must not
+        # matter.
         for holder, key in tensor_slots(twin):
             tensor = holder[key]
             if value_as_setting(tensor) is None:
@@ -98,7 +103,7 @@ class Probe:
     def steps_in_precision(self, x: Tensor, autocast: torch.dtype | None) -> list[str] | None:
         """Return the ops of `forward`, or None unless its layers run as its caller asked."""
         dtypes = {kind: torch.get_autocast_dtype(kind) for kind in DEVICE_TYPES}
-        for device_type in dtypes:  # unlike `torch.autocast`, this needs no such device
+        for device_type in dtypes:  # Unlike `torch.autocast`, these setters need no such device.
             torch.set_autocast_enabled(device_type, autocast is not None)
             torch.set_autocast_dtype(device_type, autocast or torch.bfloat16)
         self._conditions = set()
@@ -183,7 +188,7 @@ class Probe:
 
 
 def turn_off_checkpoints(module: nn.Module) -> None:
-    """A checkpoint changes no value, but its backward sets the global random state."""
+    """Turn off a block's own checkpoint, which changes no value but sets the random state."""
     for name, value in vars(module).items():
         if value is True and _CHECKPOINT_SWITCH.search(name):
             vars(module)[name] = False
@@ -200,7 +205,8 @@ class _StandIn(nn.Module):
         return super().__getattr__(name)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.forward(*args, **kwargs)  # unseen by hooks on all modules, and by export
+        # Calling `forward` directly hides the call from global hooks and from export.
+        return self.forward(*args, **kwargs)
 
 
 class _Steps(TorchFunctionMode):
@@ -225,7 +231,7 @@ def _on_each_token(parameters: Tensor, x: Tensor) -> Tensor:
 def _attend(parameter: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """Stands in for attention: every token, position and entry of the mask affects the result."""
     windows, mask, *_ = (*args, *kwargs.values(), None)
-    # With this added, it matters whether padding is masked.
+    # Adding the parameter makes padding non-zero, so that it matters whether padding is masked.
     windows, tokens = windows + parameter.exp(), windows.shape[1]
     weights = torch.arange(tokens * tokens, dtype=torch.float64).view(tokens, tokens).cos() / tokens
     if isinstance(mask, Tensor):

@@ -1,4 +1,8 @@
-"""Finds the parts of a block, under the names that Swin code gives them."""
+"""Finds the parts of a block, under the names that Swin code gives them.
+
+A part is either a layer, which maps tokens, or wiring, which connects layers. All the checks use
+this module to tell them apart.
+"""
 
 import inspect
 import operator

@@ -1,4 +1,8 @@
-"""Decides whether a block, as it is now, gives the same in chunks."""
+"""Decides whether a block, as it is now, gives the same in chunks, and caches that verdict.
+
+`convert_`, `plan.py` and `call_sites.py` ask here. This runs the checks of `wiring.py`, `layers.py`
+and `branches.py`.
+"""
 
 import functools
 import math
@@ -66,8 +70,8 @@ def first_recipe(guards: Guards, readings: Iterable[Call], known: Cache) -> tupl
             raise
         except CannotChunkError as reason:
             reasons.append(reason.without_frames())
-    # A passing reason must not be remembered. A forward that fails has probably been given the
-    # wrong kind of input, which says least.
+    # A temporary reason wins, so that the refusal is not cached. A `forward` that fails has
+    # probably been given the wrong kind of input, so that reason loses.
     ranks = {TransientError: -1, wiring.FailsError: 1}
     raise min(reasons, key=lambda reason: ranks.get(type(reason), 0)).without_frames()
 
@@ -127,9 +131,11 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
 
 
 def _wiring_state(guards: Guards, call: Call) -> Hashable:
-    """The layers' own settings take no part, so a model's blocks share most of these verdicts."""
+    """Return the cache key of the wiring. It leaves out the layers' settings, so blocks can share
+    it.
+    """
     block, (code, settings) = guards.modules[""], guards.states[""]
-    # The probe sets these itself.
+    # The probe sets these attributes itself.
     ignored = (*calls.SIZE_ATTRIBUTES.values(), "attn_mask")
     ignored += ("input_resolution",) if call.at_own_resolution else ()
     states: list[Hashable] = [code, *(item for item in settings if item[0] not in ignored)]

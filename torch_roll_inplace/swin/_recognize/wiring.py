@@ -1,4 +1,4 @@
-"""Finds the recipe that a block's own `forward` follows.
+"""Finds the recipe that a block's own `forward` follows, for `verdicts.py`.
 
 That `forward` runs on a small input with a cheap stand-in for each layer. The order of their calls
 suggests some recipes, and one is accepted only if it gives the same values and gradients. No
@@ -27,7 +27,7 @@ from .probe import BATCH, Probe
 _NARROW_CHANNELS = 4
 # A probe's spatial sizes are hardly ever this, so it shows which dim a block takes for channels.
 _ODD_CHANNELS = 3
-# Large enough to meet a clamp that guards half precision.
+# Inputs of this size reach a clamp that guards against overflow in half precision.
 _LARGE = 1e6
 
 
@@ -36,7 +36,7 @@ class FailsError(CannotChunkError):
 
 
 def find_recipe(guards: Guards, call: Call, stored_mask_fits: bool) -> Recipe:
-    """`call` has small sizes. `stored_mask_fits` says so of `attn_mask` at the real ones."""
+    """Return the recipe for a small `call`. `stored_mask_fits` is true of the real call's sizes."""
     advice = functools.partial(_advice, guards, call, stored_mask_fits)
     failures = []
     # Some blocks insist on their width, and some attentions return tuples.
@@ -107,7 +107,8 @@ def _chunked(
 def _gives(chunked: Callable[[Tensor], Tensor], x: Tensor, expected: Tensor) -> bool:
     try:
         return _close(chunked(x), expected)
-    except (RuntimeError, IndexError):  # a window that this attention does not take
+    # The candidate has a window size that this attention does not take.
+    except (RuntimeError, IndexError):
         return False
 
 
@@ -124,7 +125,8 @@ def _check_gradients(probe: Probe, chunked: Callable[[Tensor], Tensor], x: Tenso
         with torch.enable_grad():
             output = function(leaves[0].clone())
             if output.requires_grad:
-                output.backward(weights)  # a reentrant checkpoint allows no other form
+                # A reentrant checkpoint allows `backward`, but not `autograd.grad`.
+                output.backward(weights)
         results.append([output.detach(), *(leaf.grad for leaf in leaves)])
     if not all(map(_close, *results)):
         raise CannotChunkError(

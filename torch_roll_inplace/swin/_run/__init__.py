@@ -1,1 +1,1 @@
-"""Runs a recipe, or any function of windows, a chunk at a time. `block.py` is the way in."""
+"""Runs a recipe, or any function of windows, a chunk at a time. Start reading at `block.py`."""

@@ -1,4 +1,4 @@
-"""Runs a recipe on a whole input, by running it on each chunk."""
+"""Runs a recipe on a whole input by running it on each chunk, for `_block.py` and `_capture/`."""
 
 import contextlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,9 +35,10 @@ class Run:
     """One call of a block."""
 
     recipe: Recipe
-    mask: Tensor | None  # of every window, if the block does not compute it
-    scales: Mapping[int, Tensor]  # of each sample, by position in the chains
-    seed: int | None = None  # of its dropout
+    mask: Tensor | None  # This is the mask of every window, unless the block computes its mask.
+    # These are each sample's scales for stochastic depth, by position in the chains.
+    scales: Mapping[int, Tensor]
+    seed: int | None = None  # This seeds the block's dropout.
 
     def __call__(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
         if self.seed is None:
@@ -46,7 +47,7 @@ class Run:
             return self._both_branches(parts, tokens, chunk)
 
     def _both_branches(self, parts: Mapping[str, Any], tokens: Tensor, chunk: Chunk) -> Tensor:
-        """Both branches run on a chunk while it is in cache: the second ignores position."""
+        """Run attention and then the MLP on a chunk, while that chunk is still in cache."""
         layers = self.recipe.layers
         steps = iter(enumerate(layers.chains))
 
@@ -90,9 +91,10 @@ class Run:
 def run_in_chunks(
     run: Run, parts: Mapping[str, Any], x: Tensor, tiling: Tiling, needs_gradients: bool
 ) -> Tensor:
-    """`x` is (batch, *spatial, channels)."""
+    """Return the block's output for `x`, which is (batch, *spatial, channels)."""
     if _context.is_tracing() or _context.is_exporting():
-        # A copy of each chunk, since the graph may be differentiated after it is overwritten.
+        # Each chunk is cloned, since the graph may be differentiated after the buffer is
+        # overwritten.
         return buffer.map_in_one_buffer(x, tiling, lambda t, chunk: run(parts, t.clone(), chunk))
 
     def without_history(tokens: Tensor, chunk: Chunk) -> Tensor:
@@ -103,17 +105,19 @@ def run_in_chunks(
     if not needs_gradients:
         with contextlib.suppress(UnlistedTensorError):
             return buffer.map_in_one_buffer(x, tiling, without_history)
-    # The stock block saves its input only if a norm comes first.
+    # The stock block saves its input only if a norm comes first. Otherwise the caller may change
+    # it, so we save a clone.
     x = x if run.recipe.layers.before else x.clone()
     return recompute.map_recomputing(x, tiling, run, snapshot(parts))
 
 
 def draw_scales(layers: Iterable[tuple[int, Any]], x: Tensor) -> dict[int, Tensor]:
-    """Stochastic depth drops whole samples, so it is drawn once for all of a sample's chunks."""
+    """Draw stochastic depth's scale for each sample once, since a sample spans several chunks."""
     scales, ones = {}, None
     for position, layer in layers:
         ones = x.new_ones(x.shape[0], *[1] * (x.dim() - 1)) if ones is None else ones
         scale = layer.forward(ones)
-        if layer.training or scale is not ones:  # in training, it may have worked in place
+        # In training, the layer may have changed `ones` in place.
+        if layer.training or scale is not ones:
             scales[position], ones = scale, None
     return scales

@@ -1,4 +1,7 @@
-"""Shifts a tensor, maps a function over its chunks, and shifts it back."""
+"""Shifts a tensor, maps a function over its chunks, and shifts it back.
+
+Converted blocks and `map_windows_` both run through these functions.
+"""
 
 from collections.abc import Callable, Iterator
 
@@ -8,7 +11,7 @@ from torch import Tensor
 from ..._functions import roll_
 from .geometry import Chunk, Tiling
 
-# Maps the tokens of a chunk to new ones of the same shape.
+# Such a function maps the tokens of a chunk to new ones of the same shape.
 ChunkFunction = Callable[[Tensor, Chunk], Tensor]
 
 
@@ -39,7 +42,7 @@ def overwrite_chunks(buffer: Tensor, tiling: Tiling, function: ChunkFunction) ->
     output = buffer
     for chunk in tiling.chunks():
         result = function(buffer[chunk.index], chunk)
-        if result.dtype != output.dtype:  # autocast can widen a block's output
+        if result.dtype != output.dtype:  # Autocast can make a block's output wider than its input.
             output = torch.empty_like(buffer, dtype=result.dtype)
         output[chunk.index] = result
     return output
@@ -52,7 +55,7 @@ def _split_and_join(
     function: ChunkFunction,
     dim: int = 0,
 ) -> Tensor:
-    # The backward of split is one cat. That of each slice would fill a whole gradient.
+    # The backward of `split` is one `cat`, whereas that of each slice would fill a whole gradient.
     if dim == len(sizes):
         return function(tokens, next(chunks))
     if len(sizes[dim]) == 1 and dim > 0:

@@ -1,4 +1,4 @@
-"""The settings under which forward ran, which backward must have again."""
+"""Records the autocast and attention settings of forward, for the code that recomputes it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -13,8 +13,8 @@ class Conditions:
     def __init__(self, device: torch.device) -> None:
         self._device_type = device.type
         self.autocast = self._autocast_now()
-        # Noted after the first use, since on sm_90 torch reorders them when it first chooses one
-        # (seen in 2.11 to 2.16).
+        # The attention kernels are noted after their first use, since on sm_90 torch reorders them
+        # when it first chooses one (seen in 2.11 to 2.16).
         self._kernels: list[SDPBackend] | None = None
 
     @contextlib.contextmanager
@@ -24,7 +24,8 @@ class Conditions:
                 # Autocast's cache would hold a cast of each weight for each of our aliases of it.
                 options = (self.autocast, self.autocast is not None, False)
                 stack.enter_context(torch.autocast(self._device_type, *options))
-            if self._kernels and self._kernels != attention_kernels():  # all threads share them
+            # All threads share the choice of kernels, so we set it only if it differs.
+            if self._kernels and self._kernels != attention_kernels():
                 stack.enter_context(sdpa_kernel(self._kernels, set_priority=True))
             yield
         self._kernels = self._kernels or attention_kernels()

@@ -2,6 +2,9 @@
 
 Padding is never stored. A chunk inserts its share when it is partitioned into windows, and drops
 it when they are merged.
+
+A `Tiling` lists the chunks, and each `Chunk` has a `Span` along each `Axis`. Everything that works
+in chunks uses these.
 """
 
 import itertools
@@ -16,13 +19,15 @@ from torch import Tensor
 from ... import _context
 from ..._torch_private import swin as private
 
-# A chunk's intermediates are about a dozen times its size, so this share keeps them under half
-# the input. The bounds keep matrix products efficient and, on a CPU, in cache.
+# A chunk's intermediates are about a dozen times its size, so a 32nd keeps them under half the
+# input.
 _CHUNKS_PER_INPUT = 32
-# For a file that serves any batch. Each chunk adds ops to it.
+# A file that serves any batch cuts each sample into this many chunks. Each adds ops to the file.
 _CHUNKS_PER_SAMPLE = 8
+# These bounds keep matrix products efficient, and in cache.
 _CPU_CHUNK_TOKENS = (1536, 4096)
-_ACCELERATOR_CHUNK_TOKENS = (32768, 262144)  # reasoned, not tuned on a GPU
+# These bounds are reasoned, and have not been tuned on a GPU.
+_ACCELERATOR_CHUNK_TOKENS = (32768, 262144)
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,8 @@ class Axis:
     size: int
     window: int
     shift: int
-    padding_start: int  # negative if the shift exceeds the size, and so wraps some padding too
+    # This is negative if the shift exceeds the size, and so wraps some padding too.
+    padding_start: int
 
     @property
     def windows(self) -> int:
@@ -51,7 +57,7 @@ class Axis:
 def swin_axes(
     sizes: Sequence[int], windows: Sequence[int], shifts: Sequence[int], shift_short_dims: bool
 ) -> list[Axis]:
-    """Pad at the end and then roll."""
+    """Return the axes of the usual Swin block, which pads at the end and then rolls."""
     axes = []
     for size, window, shift in zip(sizes, windows, shifts, strict=True):
         shift = shift if size > window or shift_short_dims else 0
@@ -66,18 +72,18 @@ class Span:
         self.axis, self.start, self.stop, length = axis, start, stop, stop - start
         self.windows = length // axis.window
         self.tokens = slice(axis.unpadded(start), axis.unpadded(stop))
-        # Where in this span each run of padding starts, and how long it is.
+        # `paddings` says where in this span each run of padding starts, and how long it is.
         count = length - (self.tokens.stop - self.tokens.start)
         first, last = max(axis.padding_start - start, 0), max(-axis.padding_start, 0)
         self.paddings = [run for run in ((first, count - last), (length - last, last)) if run[1]]
-        # Where the tokens that were rolled round the edge start.
+        # `wrap` says where in this span the tokens that were rolled round the edge start.
         self.wrap = axis.windows * axis.window - axis.shift - start
 
 
 @dataclass(frozen=True)
 class Chunk:
     number: int
-    samples: slice  # without a stop if the chunk spans a batch of any size
+    samples: slice  # This has no stop if the chunk spans a batch of any size.
     spans: tuple[Span, ...]
 
     @property
@@ -163,7 +169,7 @@ class Chunk:
 
 
 def for_each_window(mask: Tensor, windows: Tensor) -> Tensor:
-    """Repeat the masks of one sample."""
+    """Repeat the masks of one sample for all the samples that `windows` come from."""
     return mask.expand(windows.shape[0] // mask.shape[0], -1, -1, -1).flatten(0, 1)
 
 
@@ -214,7 +220,8 @@ def of_fixed_size(x: Tensor) -> Tensor:
     """Return a view with which a trace raises an error at any other size, but for the batch's."""
     if _context.is_tracing():
         for dim, size in enumerate(example_shape(x)[0][1:], 1):
-            # Not `unflatten`, after which ONNX with dynamo=False fixes every size (seen in 2.14).
+            # We avoid `unflatten`, after which ONNX with dynamo=False fixes every size (seen in
+            # 2.14).
             x = x.view(*x.shape[:dim], size, *x.shape[dim + 1 :])
     return x
 
@@ -225,7 +232,7 @@ def check_chunk_size(chunk_size: int | None) -> None:
 
 
 def smallest_chunk(device: torch.device) -> int:
-    """An accelerator waits for the host's ops, so halving a small stage would double its time."""
+    """Return the fewest tokens worth a chunk. A GPU waits for the host, so it needs more."""
     return _CPU_CHUNK_TOKENS[0] if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS[0] // 2
 
 
@@ -237,11 +244,12 @@ def tile(
     trains: bool = False,
     any_batch: bool = False,
 ) -> Tiling:
-    """For `any_batch`, `shape` is that of an example."""
+    """Choose the chunks for an input of this shape. With `any_batch`, the shape is an example's."""
     if chunk_size is None:
         tokens = math.prod(shape[:-1])
         least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
-        if trains and device.type == "cpu":  # each chunk costs more, and sets less of the peak
+        # In training, each chunk costs more time and sets less of the peak.
+        if trains and device.type == "cpu":
             least = most
         # One chunk would save nothing, so a smaller input is still halved.
         least = min(least, max(tokens // 2, smallest_chunk(device)))

@@ -1,4 +1,7 @@
-"""A function of modules over all chunks: its forward pass, and a backward pass that repeats it."""
+"""Runs a function of modules on all chunks, and runs it again in backward to get gradients.
+
+`recompute.py` wraps a `Job` in an autograd Function, and `_capture/operators.py` in two operators.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -16,11 +19,12 @@ from .conditions import Conditions
 from .geometry import Chunk, Tiling
 from .samples import sample_of
 
-# Takes the modules to use, then what a `ChunkFunction` takes.
+# Such a function takes the modules to use, and then what a `ChunkFunction` takes.
 ModulesFunction = Callable[[Any, Tensor, Chunk], Tensor]
-Gradients = list[Tensor | None]  # of the input, and then of each tensor
+# The first is the input's gradient, and the rest are those of the job's tensors.
+Gradients = list[Tensor | None]
 
-# A sum of many chunks' gradients would lose too much in these.
+# A sum of many chunks' gradients would lose too much precision in these dtypes.
 NARROW = (torch.float16, torch.bfloat16)
 
 
@@ -34,7 +38,7 @@ class Job:
     def __init__(
         self, tiling: Tiling, function: ModulesFunction, modules: Any, conditions: Conditions
     ) -> None:
-        """`modules` is a snapshot, in which the job replaces the tensors as it needs."""
+        """Take over `modules`, which must be a snapshot, since the job replaces its tensors."""
         self._tiling, self._conditions = tiling, conditions
         self._function = functools.partial(function, modules)
         # A quantized weight has no gradient, and may not survive `detach`, so it stays put.
@@ -43,7 +47,7 @@ class Job:
         places = {identity: place for place, identity in enumerate(by_id)}
         self._slots = [(holder, key, places[id(holder[key])]) for holder, key in slots]
         self.tensors: list[Tensor] = list(by_id.values())
-        self.sample: Tensor  # of the last chunk of the latest pass
+        self.sample: Tensor  # This holds some values of the last chunk of the latest pass.
 
     def forward(self, input: Tensor, needs: Sequence[bool]) -> tuple[Tensor, set[int]]:
         """Return the output, and which of `tensors` the ops would save for backward.
@@ -51,7 +55,7 @@ class Job:
         A computed tensor that no chunk uses is detached in `tensors`: its graph may be gone.
         """
         leaves = self.bind(_leaves(self.tensors, needs))
-        # These stay alive, so no other storage has one of their ids.
+        # These storages stay alive, so no other storage can have one of their ids.
         storages, saved = list(map(storage_of, leaves)), set[int]()
         unused = {id(leaf) for leaf, t in zip(leaves, self.tensors, strict=True) if not t.is_leaf}
 
@@ -61,15 +65,17 @@ class Job:
         def on_chunk(tokens: Tensor, chunk: Chunk) -> Tensor:
             tokens = tokens.detach().requires_grad_()
             result = self._on_chunk(tokens, chunk)
-            if unused or chunk.number in (0, self._tiling.count - 1):  # the last has a mask
-                unused.difference_update(reached := leaves_of(result))
+            # The last chunk is checked too, since it is the one that has a mask.
+            if unused or chunk.number in (0, self._tiling.count - 1):
+                reached = leaves_of(result)
+                unused.difference_update(reached)
                 if not reached <= set(map(id, (tokens, *leaves))):
                     raise UnlistedTensorError(
                         "a layer needs the gradient of a tensor that it does not hold"
                     )
             return result.detach()
 
-        # In grad mode, so that the same kernels and random draws are used as in backward.
+        # Forward runs in grad mode, so that it uses the same kernels and random draws as backward.
         with torch.enable_grad(), saved_tensors_hooks(note_saved, lambda _: _):
             output = buffer.map_in_one_buffer(input.detach(), self._tiling, on_chunk)
         pairs = zip(self.tensors, leaves, strict=True)
@@ -106,7 +112,8 @@ class Job:
         grads: Gradients = [buffer.map_in_one_buffer(grad, self._tiling, on_chunk)]
         for leaf in leaves:
             grads.append(sums.pop(id(leaf)).to(leaf.dtype) if id(leaf) in sums else leaf.grad)
-            leaf.grad = None  # the job outlives this call, and autograd copies a shared gradient
+            # The job outlives this call, and autograd would copy a gradient that we still held.
+            leaf.grad = None
         return grads
 
     def _backward_at_once(
@@ -117,8 +124,8 @@ class Job:
         needs: Sequence[bool],
         differentiable: bool,
     ) -> Gradients:
-        """Hold the whole graph, as a second derivative needs."""
-        # Aliases, so that the hooks of the originals do not hear of this inner pass.
+        """Differentiate all chunks in one graph, as a second derivative needs."""
+        # We use aliases, so that the hooks of the originals do not hear of this inner pass.
         input, *tensors = aliases = [
             t.view_as(t) if t.requires_grad and need else t.detach().requires_grad_(need)
             for t, need in zip([input, *tensors], [True, *needs], strict=True)
@@ -178,5 +185,5 @@ def _leaves(tensors: Sequence[Tensor], needs: Sequence[bool]) -> list[Tensor]:
 def storage_of(tensor: Tensor) -> object:
     try:
         return tensor.untyped_storage()
-    except RuntimeError:  # it is sparse, and all such tensors count as saved if one is
+    except RuntimeError:  # A sparse tensor has no storage, so all sparse tensors count as one.
         return None

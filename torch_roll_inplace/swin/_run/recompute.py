@@ -1,4 +1,7 @@
-"""Maps chunks for autograd without keeping their intermediates, which backward computes again."""
+"""Maps chunks for autograd without keeping their intermediates, which backward computes again.
+
+`block.py` calls this when a converted block needs gradients.
+"""
 
 import functools
 import threading
@@ -39,17 +42,20 @@ class _Recompute(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, job: Job, done: Any, input: Tensor, *tensors: Tensor) -> Tensor:
         output, saved = done
-        # Changing a tensor that the ops save is an error, as ever. Small others may change freely.
+        # Changing a tensor that the ops save must raise in backward, as it does in the stock block.
+        # The others may change freely, so we copy them if they are small.
         saved.update(i for i, t in enumerate(tensors) if t.nbytes > _MAX_COPIED_BYTES)
         ctx.save_for_backward(input, *(t for i, t in enumerate(tensors) if i in saved))
         ctx.copies = {i: t.clone() for i, t in enumerate(tensors) if i not in saved}
         ctx.originals = {i: tensors[i] for i in ctx.copies}
-        # A reentrant checkpoint runs backward at once, and in a pass of its own for each block.
+        # Under saved-tensor hooks, the sample also covers the inputs, which a hook may round.
+        # Inside a backward pass we take none, since a reentrant checkpoint differentiates at once.
         ctx.has_hooks = private.top_hooks() is not None
         sample = with_sources(job.sample, input, tensors) if ctx.has_hooks else job.sample
         ctx.sample = sample if private.backward_id() < 0 else None
         ctx.job, job.tensors = job, []
-        ctx.lock = threading.RLock()  # threads may share a graph, and a job has one set of tensors
+        # Threads may share a graph, but a job has only one set of tensors.
+        ctx.lock = threading.RLock()
         return output  # type: ignore[no-any-return]
 
     @staticmethod
@@ -59,7 +65,8 @@ class _Recompute(torch.autograd.Function):
         for i, need in enumerate(needs):
             if i not in ctx.copies:
                 tensors.append(next(by_reference))
-            elif need and torch.is_grad_enabled():  # the old values, with the original's history
+            # This tensor has the old values and the original's history.
+            elif need and torch.is_grad_enabled():
                 tensors.append(ctx.copies[i] + (ctx.originals[i] - ctx.originals[i].detach()))
             else:
                 tensors.append(ctx.copies[i])

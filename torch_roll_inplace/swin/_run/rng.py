@@ -1,4 +1,7 @@
-"""Makes a chunk's random draws the same in backward as they were in forward."""
+"""Makes a chunk's random draws the same in backward as they were in forward.
+
+Converted blocks seed each chunk. `checkpoint.py` saves and restores the global generators.
+"""
 
 import contextlib
 import threading
@@ -23,16 +26,17 @@ def new_seed() -> Tensor:
 
 
 def read_seed(seed: Tensor) -> int | None:
-    """Nothing repeats what runs in inference mode, so that can draw as usual."""
+    """Return the seed, or None in inference mode, where no backward pass will repeat the draws."""
     return None if torch.is_inference_mode_enabled() else int(seed)
 
 
 def seeded(seed: int, device: torch.device) -> contextlib.AbstractContextManager[None]:
-    """On the CPU this has a generator of its own, so the draws of other threads do not matter."""
+    """Draw from `seed` within the block. On the CPU, other threads' draws do not interfere."""
     generator = torch.Generator(device).manual_seed(seed)
     if device.type == "cpu":
         return drawing_from(lambda: generator)
-    return _with_states({device: generator.get_state()})  # fused dropout takes no generator
+    # A GPU's fused dropout takes no generator, so we set the global one.
+    return _with_states({device: generator.get_state()})
 
 
 def forbidden() -> contextlib.AbstractContextManager[None]:
@@ -78,7 +82,8 @@ class _DrawMode(private.DispatchMode):  # type: ignore[misc]
         return op(*args, **kwargs)
 
 
-_DrawMode.__torch_dispatch__ = _DrawMode.dispatch  # in the class body, it would import Dynamo
+# Defining `__torch_dispatch__` in the class body would import Dynamo.
+_DrawMode.__torch_dispatch__ = _DrawMode.dispatch
 
 
 class RngState:
@@ -90,9 +95,10 @@ class RngState:
     def keep_if_drawn(self, again: Callable[[], object]) -> None:
         """Forget the generators from which the function, which `again` repeats, has not drawn."""
         if dispatch.dispatch_modes() or _context.is_tracing():
-            return  # they would see the comparison
+            return  # A mode or a tracer would record the comparison below.
         self._states = {d: s for d, s in self._states.items() if not torch.equal(s, _state(d))}
-        if self._states and threading.active_count() > 1:  # it may have been another thread
+        # Another thread may have drawn, so we run the function again to find out.
+        if self._states and threading.active_count() > 1:
             with contextlib.suppress(RuntimeError), torch.no_grad(), forbidden():
                 again()
                 self._states = {}

@@ -1,6 +1,8 @@
 """Notices if backward computes other values than forward did, from a sample of them.
 
 Reading a value makes the host wait for an accelerator, so a backward pass reads only once.
+
+`recompute.py`, `checkpoint.py` and the compiled operators take the samples.
 """
 
 import weakref
@@ -18,7 +20,7 @@ CHANGED = (
     "they depend on has changed since, such as a weight, a mode or a method."
 )
 SIZE = 61
-# Sharp attention makes a result's error many times that of its input.
+# Sharp attention can make a result's error this many times that of its input.
 _MOST_GAIN = 256
 
 
@@ -70,7 +72,7 @@ class _Comparison:
             raise RuntimeError(CHANGED)
 
 
-# By backward pass, which keeps each alive.
+# The keys are the ids of backward passes, and each pass keeps its comparison alive.
 _pending: weakref.WeakValueDictionary[int, _Comparison] = weakref.WeakValueDictionary()
 
 

@@ -1,4 +1,4 @@
-"""torchvision's attentions take the whole image, so their windows are reached another way."""
+"""Runs torchvision's attentions on windows, for `block.py`. Their `forward` takes a whole image."""
 
 import sys
 from typing import Any
