@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from ._export.to_aten import to_aten
 from ._functions import fftshift_, ifftshift_, roll_, roll_each_
 from ._library import library_path
 from ._operators import registration as _registration
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from . import swin
 
 __version__ = "0.6.0"
-__all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "swin"]
+__all__ = ["fftshift_", "ifftshift_", "library_path", "roll_", "roll_each_", "swin", "to_aten"]
 
 _OPERATORS: dict[Any, str] = {
     roll_: "roll_",

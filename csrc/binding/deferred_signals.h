@@ -18,7 +18,7 @@ namespace torch_roll_inplace {
 
 // A tensor does not say whether it lies in a mapped file, so every roll of this
 // many bytes defers signals. A smaller one would notice the system calls.
-constexpr int64_t kMinBytesToDeferSignals = int64_t{4} << 20;
+constexpr int64_t kMinBytesToDeferSignals = int64_t{16} << 20;
 
 #ifdef _WIN32
 // Windows ends a process without sending it a signal.

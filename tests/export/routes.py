@@ -10,6 +10,8 @@ import stateful
 import torch
 from generator import SIZES, generate
 
+import torch_roll_inplace as tri
+
 
 class AsModule(torch.nn.Module):
     def __init__(self, function):
@@ -32,6 +34,16 @@ def exported(function, inputs, dynamic):
     sizes = {0: torch.export.Dim.AUTO, 1: torch.export.Dim.AUTO}
     shapes = (sizes, sizes) if dynamic else None
     return torch.export.export(AsModule(function), tuple(inputs), dynamic_shapes=shapes)
+
+
+def in_aten(function, inputs, dynamic):
+    program = tri.to_aten(exported(function, inputs, dynamic))
+    assert "torch_roll_inplace" not in program.graph_module.code
+    return program
+
+
+def aten_under_inductor(function, inputs, dynamic):
+    return compiled("inductor")(in_aten(function, inputs, dynamic).module(), inputs, dynamic)
 
 
 def ahead_of_time(function, inputs, dynamic):
@@ -65,6 +77,8 @@ ROUTES = {
     "inductor": compiled("inductor"),
     "export": lambda *args: exported(*args).module(),
     "decomposed": lambda *args: exported(*args).run_decompositions().module(),
+    "aten": lambda *args: in_aten(*args).module(),
+    "aten_inductor": aten_under_inductor,
     "aoti": ahead_of_time,
     "onnx": traced_onnx,
     "scripted_onnx": lambda *args: traced_onnx(*args, convert=torch.jit.script),
@@ -72,7 +86,12 @@ ROUTES = {
 STATEFUL = "stateful"  # Inductor, on the modules of stateful.py
 ONNX = ("onnx", "scripted_onnx")
 NO_GRADIENTS = ("aoti", *ONNX)
-NO_ALIASES = ("decomposed", *NO_GRADIENTS)  # outputs are new tensors, whatever the program
+NO_ALIASES = (
+    "decomposed",
+    "aten",
+    "aten_inductor",
+    *NO_GRADIENTS,
+)  # outputs are new tensors, whatever the program
 MOST_EXCUSED = 0.25  # more than this points to a broken compiler or cache
 
 

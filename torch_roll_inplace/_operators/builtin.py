@@ -18,9 +18,13 @@ def rolled(input: Tensor, shifts: Ints, dims: Ints | None) -> Tensor:
         if isinstance(size, int) and isinstance(shift, int):
             result = result.roll(shift % max(size, 1), dim)
         else:
-            sources = _wrap(torch.arange(size, device=input.device) - shift, size)
-            result = result.index_select(dim, sources)
+            result = result.index_select(dim, sources(size, shift, input.device))
     return result.reshape_as(input)
+
+
+def sources(size: int, shift: int, device: torch.device) -> Tensor:
+    """Return where each element of a rolled dim comes from. Both numbers may be symbolic."""
+    return _wrap_signed(torch.arange(size, device=device) - shift, size)
 
 
 def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
@@ -28,7 +32,7 @@ def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor
     if isinstance(lines.shape[-1], int) and lines.shape[-1] == 0:
         return input.clone()
     # We use `scatter`, since the backward of `gather` needs the input that the roll overwrites.
-    return lines.scatter(-1, _targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
+    return lines.scatter(-1, targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
 
 
 def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
@@ -36,23 +40,29 @@ def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tens
     memory.
     """
     lines = input.transpose(dim, -1)
-    return lines.gather(-1, _targets(lines, shifts, dim, not negate)).transpose(dim, -1)
+    return lines.gather(-1, targets(lines, shifts, dim, not negate)).transpose(dim, -1)
 
 
-def _targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
+def targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
     """Return where each element of `lines`, whose last dim was `dim`, goes within its line."""
     size = lines.shape[-1]
     while shifts.dim() < lines.dim() - 1:
         shifts = shifts.unsqueeze(0)
     signed = shifts.long().unsqueeze(dim).transpose(dim, -1)
-    steps = _wrap(signed, size)
+    steps = _wrap_signed(signed, size)
     # The cast to int64 took 2^64 from the shifts of 2^63 and over, so add it back.
     if shifts.dtype == torch.uint64:
         steps = _wrap(steps + 4 * _wrap((signed < 0) * 2**62, size), size)
-    targets = _wrap(torch.arange(size, device=lines.device) + (-steps if negate else steps), size)
-    return targets.expand_as(lines)
+    steps = size - steps if negate else steps
+    places = _wrap(torch.arange(size, device=lines.device) + steps, size)
+    return places.expand_as(lines)
+
+
+def _wrap_signed(indices: Tensor, size: int) -> Tensor:
+    # In ExecuTorch 1.5, the remainder of a negative int is negative.
+    return _wrap(_wrap(indices, size) + size, size)
 
 
 def _wrap(indices: Tensor, size: int) -> Tensor:
     # The ONNX exporter of torch 2.14 takes a remainder by a tensor, but not by a symbolic int.
-    return indices % (indices.new_ones(()) * size)
+    return indices % (size if isinstance(size, int) else indices.new_ones(()) * size)

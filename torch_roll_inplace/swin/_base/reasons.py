@@ -16,7 +16,7 @@ listeners: list[Callable[[Any, str | None], None]] = []
 
 
 class CannotChunkError(Exception):
-    """`args[0]` is the reason, as in "it <reason>". `args[1]()`, if given, says if it still
+    """`args[0]` is the reason, to follow "it". `args[1]()`, if given, says if it still
     applies.
     """
 
