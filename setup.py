@@ -161,7 +161,9 @@ class BuildWithOptionalCuda(BuildExtension):
         self.extensions.remove(extension)
 
 
-cpu_binding = ("binding/ops_cpu.cpp", "binding/plain_memory.cpp", "binding/schemas.cpp")
+cpu_binding = [
+    f"binding/{name}.cpp" for name in ("ops_cpu", "plain_memory", "schemas", "trim_heap")
+]
 libraries = [library("_C", "cpu/*.cpp", *cpu_binding, libraries=[] if IS_WINDOWS else ["pthread"])]
 if toolkits := usable_toolkits():
     # With a runtime of its own, the library does not care which CUDA torch was built for.

@@ -1,12 +1,13 @@
 """Peak memory and time of converted Swin blocks and models, beside the stock ones.
 
 Peaks count every tensor allocated during the call, gradients too, but not the input or the
-parameters.
+parameters. The cases named "resident" give the growth of the whole process instead.
 """
 
 import copy
 import importlib
 import io
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +15,7 @@ from typing import Any
 from unittest import mock
 
 import harness
+import swin_resident
 import torch
 from harness import Row
 from torch import Tensor, nn
@@ -195,14 +197,18 @@ def main() -> None:
     parser.add_argument("--warm", action="store_true", help="keep freed memory in the allocator")
     parser.set_defaults(rounds=3)
     options = parser.parse_args()
-    runs = [(name, s) for name, case in harness.start(options, CASES).items() for s in case.steps]
+    selected = harness.start(options, {**CASES, **swin_resident.CASES})
+    runs = [(name, step) for name in selected if name in CASES for step in CASES[name].steps]
     if options.warm:
         harness.warm_allocator()
     rows = []
     for i, (name, step) in enumerate(runs):
         harness.progress(i, len(runs), f"{name}, {step}")
         rows += measure(name, step, options.rounds)
-    harness.report(options, rows)
+    for name in (name for name in selected if name not in CASES):
+        print(name, file=sys.stderr, flush=True)
+        rows.append(swin_resident.measure(name))
+    harness.report(options, rows, list({column: None for row in rows for column in row}))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ gc.set_threshold(50_000, 20, 100)
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "0")
 os.environ.setdefault("AOT_INDUCTOR_COMPILE_WRAPPER_OPT_LEVEL", "O0")
 
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
 IS_WORKER = "PYTEST_XDIST_WORKER" in os.environ
 if IS_WORKER:
     # Pools that compete for cores are very slow. Tests of threading set their own count.

@@ -194,6 +194,16 @@ def need_library(name):
         need(False, f"{name}, which does not import: {error}")
 
 
+def need_model(name):
+    """Download a published model. Even CI may have no network, so this only ever skips."""
+    hub = need_library("huggingface_hub")
+    try:
+        hub.hf_hub_download(name, "config.json")
+        hub.hf_hub_download(name, "model.safetensors")
+    except OSError as error:
+        pytest.skip(f"needs a network, to download {name}: {type(error).__name__}")
+
+
 def need_tool(name):
     path = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     need(path is not None, name)

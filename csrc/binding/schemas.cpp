@@ -71,6 +71,9 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   m.def(
       "_roll_each_eagerly(Tensor(a!) self, Tensor shifts, int dim, "
       "bool inverse) -> ()");
+  // This gives freed memory back to the system. It claims to write to its
+  // argument only so that TorchScript keeps it, and keeps it in its place.
+  m.def("_trim_heap(Tensor(a!) buffer) -> ()");
   // Files of versions up to 0.2 name this for the roll of a NumPy array.
   m.def(
       "_roll_bytes(Tensor(a!) memory, int width, int[] sizes, int[] strides, "

@@ -299,3 +299,11 @@ def test_shifts_that_only_look_like_ints(dtype):
     with pytest.raises(TypeError, match="made of ints"):
         tri.roll_each_(array, np.ones(2, int).astype(dtype), 1)
     assert array.tolist() == [[0, 1, 2], [3, 4, 5]]
+
+
+@pytest.mark.parametrize("error", [ValueError, RuntimeError])
+def test_shifts_and_axes_that_do_not_pair_up(error):
+    array = np.arange(8).reshape(2, 2, 2)
+    with pytest.raises(error, match="must align"):
+        tri.roll_(array, (1, 1, 1), (0, 1))
+    assert array.ravel().tolist() == list(range(8))

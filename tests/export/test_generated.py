@@ -10,7 +10,8 @@ SPLIT = range(FIRST_SPLIT_SEED, FIRST_SPLIT_SEED + 4)
 SEEDS = {
     **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332, *RARE, *SPLIT)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
-    "decomposed": range(8),
+    **dict.fromkeys(["decomposed", "aten"], range(8)),
+    "aten_inductor": range(4),
     "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 3105, 10009, 10269, *SPLIT],
     "stateful": [9, 48, 56, SPLIT[0]],  # the first three each found a fault
 }

@@ -6,7 +6,7 @@ import pytest
 import torch
 from helpers import ROOT, need_library, need_torchscript, slow
 
-import torch_roll_inplace  # noqa: F401
+import torch_roll_inplace
 
 FIXTURES = ROOT / "tests/fixtures"
 RELEASES = ["0.1", "0.2", "0.3", "97f3a92", "f7e7e1e", "40a31f5"]
@@ -107,3 +107,15 @@ def test_swin_model_that_was_captured_in_chunks(release, name):
 def test_names_that_pickles_refer_to(library, module, name):
     pytest.importorskip(library)
     assert pickle.loads(f"ctorch_roll_inplace.{module}\n{name}\n.".encode()).__name__ == name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["exported.pt2", "decomposed.pt2"])
+@pytest.mark.parametrize("release", [RELEASES[0], RELEASES[-1]])
+def test_fixture_goes_to_aten(release, name):
+    assert_runs(torch_roll_inplace.to_aten(torch.export.load(FIXTURES / release / name)).module())
+
+
+def test_to_aten_refuses_the_roll_of_bytes():
+    with pytest.raises(NotImplementedError, match="Export the model again"):
+        torch_roll_inplace.to_aten(torch.export.load(FIXTURES / "0.2/array.pt2"))

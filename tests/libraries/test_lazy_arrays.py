@@ -6,6 +6,7 @@ from helpers import need_library as library
 
 import torch_roll_inplace as tri
 
+ADVICE = r"roll a copy, as in roll_\(numpy.array\(data\), ...\), and write it back"
 every_function = pytest.mark.parametrize(
     "roll", [lambda x: tri.roll_(x, 1), tri.fftshift_, lambda x: tri.roll_each_(x, 1, 0)]
 )
@@ -14,7 +15,7 @@ every_function = pytest.mark.parametrize(
 @every_function
 def test_xarray(roll):
     data = library("xarray").DataArray(np.arange(3)).chunk(2)
-    with pytest.raises(TypeError, match=r"DataArray. Roll `data.load\(\).values`"):
+    with pytest.raises(TypeError, match=f"DataArray.*{ADVICE}"):
         roll(data)
     roll(data.values)  # the trap of the porting page
     assert data.values.tolist() == [0, 1, 2]
@@ -25,16 +26,25 @@ def test_xarray(roll):
 @every_function
 def test_dask(roll):
     array = library("dask.array").arange(3, chunks=2)
-    with pytest.raises(TypeError, match=r"array.compute\(\)"):
+    with pytest.raises(TypeError, match=ADVICE):
         roll(array)
-    assert roll(array.compute()).tolist() == [2, 0, 1]
+    assert roll(np.array(array)).tolist() == [2, 0, 1]
 
 
 @every_function
 def test_h5py(roll, tmp_path):
     with library("h5py").File(tmp_path / "file.h5", "w") as file:
         dataset = file.create_dataset("x", data=np.arange(3))
-        with pytest.raises(TypeError, match="write it back"):
+        with pytest.raises(TypeError, match=ADVICE):
             roll(dataset)
-        dataset[...] = roll(dataset[...])
+        dataset[...] = roll(np.array(dataset))
         assert dataset[...].tolist() == [2, 0, 1]
+
+
+@every_function
+@pytest.mark.parametrize("name", ["pandas", "polars"])
+def test_series(roll, name):
+    series = library(name).Series([0, 1, 2])
+    with pytest.raises(TypeError, match=f"Series.*{ADVICE}"):
+        roll(series)
+    assert roll(np.array(series)).tolist() == [2, 0, 1]

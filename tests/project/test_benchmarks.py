@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from helpers import ROOT, need_library, need_linux, run_python
+from helpers import ROOT, need_library, need_linux, need_torchscript, run_python
 
 pytestmark = pytest.mark.slow
 
@@ -41,3 +41,12 @@ def test_sweep():
 def test_other_scripts(script, case):
     options = ["--filter", case, "--rounds", 1, "--threads", 1]
     assert "| ---" in run_python(ROOT / f"benchmarks/{script}.py", *options).stdout
+
+
+def test_converted_trace_takes_less_real_memory_than_the_stock_one(tmp_path):
+    need_library("timm")
+    need_torchscript("trace", "load")
+    options = ["--filter", "resident, trace, 12x", "--json", tmp_path / "results.json"]
+    run_python(ROOT / "benchmarks/swin.py", *options)
+    (row,) = json.loads((tmp_path / "results.json").read_text())["rows"]
+    assert row["converted / stock"] < 0.6

@@ -6,7 +6,7 @@ import re
 
 import pytest
 import torch
-from helpers import ON_LOOPBACK, ROOT, need_library, need_torchscript, run_python, slow
+from helpers import ON_LOOPBACK, ROOT, need_library, need_model, need_torchscript, run_python, slow
 
 import torch_roll_inplace as tri
 
@@ -45,6 +45,8 @@ def run_examples(examples, page, tmp_path):
     for module in ("timm", "onnxruntime", "xarray"):
         if module in code:
             pytest.importorskip(module)
+    if "pretrained=True" in code:
+        need_model("timm/swin_tiny_patch4_window7_224.ms_in1k")
     (tmp_path / "example.py").write_text(code, "utf-8")
     launcher = []
     if "torchrun" in page.read_text("utf-8"):
@@ -96,5 +98,6 @@ def test_help_shows_a_short_signature():
 def test_example_program(name):
     if name == "kv_cache":
         need_library("transformers")
+        need_model("HuggingFaceTB/SmolLM2-135M-Instruct")
     output = run_python(ROOT / f"examples/{name}.py").stdout
     assert re.search(r"stock .* MiB .* ms\n(.*\n)*?  in place .* MiB .* ms", output)

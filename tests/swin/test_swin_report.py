@@ -4,7 +4,7 @@ import warnings
 
 import pytest
 import torch
-from helpers import peak_bytes, slow
+from helpers import peak_bytes, run_python, slow
 from own_blocks import FixedBlock
 from test_swin_variants import block_with
 from torch import nn
@@ -126,3 +126,15 @@ def test_passing_hook_leaves_the_warning_for_a_lasting_one_and_none_nags():
 
     assert [warnings_with(hook) for _ in range(4)] == [1, 1, 0, 0]
     assert warnings_with(lambda *_: None) == 1
+
+
+@pytest.mark.slow
+def test_profiler_prints_nothing():
+    script = """if True:
+        import os, torch, torch_roll_inplace as tri
+        tri.swin.report(torch.nn.Linear(3, 3), torch.ones(3))
+        assert "KINETO_LOG_LEVEL" not in os.environ
+        """
+    output = run_python("-c", script).stdout
+    assert "USDT" not in output
+    assert "ERROR" not in output

@@ -19,12 +19,10 @@ from . import masks
 _BYTES_PER_THREAD = 16 << 20
 # This error is both an IndexError and a ValueError.
 _AxisError = getattr(np, "exceptions", np).AxisError
-# By library, for arrays that need not be in memory.
-_INSTEAD = {
-    "xarray": ". Roll `data.load().values`, and its coordinates too, or use `data.roll(...)`.",
-    "dask": ". Roll the result of `array.compute()`, or use `dask.array.roll`.",
-    "h5py": ". Read it, roll that and write it back: `dataset[...] = roll_(dataset[...], ...)`.",
-}
+
+
+class _MismatchError(ValueError, RuntimeError):
+    """Shifts and axes do not pair up. NumPy raises the first type, and torch the second."""
 
 
 def roll_(array: Any, shifts: Any, dims: Any, reversal: bool) -> None:
@@ -51,7 +49,7 @@ def _as_pairs(array: np.ndarray, shifts: Ints, dims: Any) -> tuple[Ints, Ints]:
     if len(shifts) == 1:
         return [*shifts] * len(dims), dims
     if len(dims) not in (1, len(shifts)):
-        raise RuntimeError(
+        raise _MismatchError(
             f"shifts and dimensions must align. shifts: {len(shifts)}, dims: {len(dims)}"
         )
     return shifts, dims if len(dims) > 1 else [*dims] * len(shifts)
@@ -166,9 +164,10 @@ def _covered_ranges(dtype: np.dtype) -> list[tuple[int, int]]:
 
 def _check(array: object) -> None:
     if not isinstance(array, np.ndarray):
-        advice = _INSTEAD.get(type(array).__module__.partition(".")[0], "")
         raise TypeError(
-            f"input must be a Tensor or a NumPy array, not {type(array).__name__}{advice}"
+            f"input must be a Tensor or a NumPy array, not {type(array).__name__}, which may be "
+            "immutable or may not hold its data in memory. Use that library's own roll, or roll a "
+            "copy, as in roll_(numpy.array(data), ...), and write it back."
         )
     if not array.flags.writeable:
         raise ValueError("cannot roll a read-only array in place")

@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import os
+from collections.abc import Iterator
 from dataclasses import dataclass, is_dataclass
 from typing import Any
 
@@ -18,6 +20,7 @@ from ._recognize.structure import attention_path
 from ._run.job import nodes_of
 
 _MARK = "swin.report:"
+_LOG_LEVEL = "KINETO_LOG_LEVEL"
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +92,7 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
                 enter, leave = functools.partial(mark, name), functools.partial(mark, None)
                 stack.enter_context(module.register_forward_pre_hook(enter))
                 stack.enter_context(module.register_forward_hook(leave, always_call=True))
-        with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        with _quiet_profiler(), torch.autograd.profiler.profile(profile_memory=True) as profile:
             step()
 
     held, peak, current = dict[str, int](), (0, "", ""), ""
@@ -108,6 +111,18 @@ def report(model: nn.Module, /, *args: Any, **kwargs: Any) -> Report:
         name: _why_not_chunked(block, heard, known) for name, block in blocks.items()
     }
     return Report(reasons_by_block, peak[0] / 2**20 or None, *peak[1:])
+
+
+@contextlib.contextmanager
+def _quiet_profiler() -> Iterator[None]:
+    """Turn off the profiler's log, unless the user has set its level. Kineto reads that once."""
+    is_ours = _LOG_LEVEL not in os.environ
+    os.environ.setdefault(_LOG_LEVEL, "6")
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ[_LOG_LEVEL]
 
 
 def _cut_off(value: Any) -> Any:

@@ -16,9 +16,7 @@ listeners: list[Callable[[Any, str | None], None]] = []
 
 
 class CannotChunkError(Exception):
-    """`args[0]` is the reason, to follow "it". `args[1]()`, if given, says if it still
-    applies.
-    """
+    """`args[0]` is the reason, to follow "it". `args[1]()` says whether that still applies."""
 
     def __str__(self) -> str:
         return str(self.args[0])

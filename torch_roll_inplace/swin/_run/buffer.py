@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
+from ..._context import is_tracing
 from ..._functions import roll_
 from .geometry import Chunk, Tiling
 
@@ -45,6 +46,9 @@ def overwrite_chunks(buffer: Tensor, tiling: Tiling, function: ChunkFunction) ->
         if result.dtype != output.dtype:  # Autocast can make a block's output wider than its input.
             output = torch.empty_like(buffer, dtype=result.dtype)
         output[chunk.index] = result
+        if not torch.compiler.is_dynamo_compiling() and is_tracing():
+            # csrc/binding/trim_heap.cpp says why a trace needs this.
+            torch.ops.torch_roll_inplace._trim_heap(output)
     return output
 
 

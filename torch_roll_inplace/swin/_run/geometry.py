@@ -22,8 +22,8 @@ from ..._torch_private import swin as private
 # A chunk's intermediates are about a dozen times its size, so a 32nd keeps them under half the
 # input.
 _CHUNKS_PER_INPUT = 32
-# A file that serves any batch cuts each sample into this many chunks. Each adds ops to the file.
-_CHUNKS_PER_SAMPLE = 8
+# A file that serves any batch cuts a sample of usual size into at most this many chunks.
+_MOST_CHUNKS_PER_SAMPLE = 8
 # These bounds keep matrix products efficient, and in cache.
 _CPU_CHUNK_TOKENS = (1536, 4096)
 # These bounds are reasoned, and have not been tuned on a GPU.
@@ -245,19 +245,27 @@ def tile(
     any_batch: bool = False,
 ) -> Tiling:
     """Choose the chunks for an input of this shape. With `any_batch`, the shape is an example's."""
-    if chunk_size is None:
-        tokens = math.prod(shape[:-1])
-        least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
-        # In training, each chunk costs more time and sets less of the peak.
-        if trains and device.type == "cpu":
-            least = most
-        # One chunk would save nothing, so a smaller input is still halved.
-        least = min(least, max(tokens // 2, smallest_chunk(device)))
-        chunk_size = min(max(tokens // _CHUNKS_PER_INPUT, least), most)
-        chunk_size = min(chunk_size, tokens // _CHUNKS_PER_SAMPLE) if any_batch else chunk_size
-    if any_batch:
+    if not any_batch:
+        chunk_size = chunk_size or _default_chunk_size(math.prod(shape[:-1]), device, trains)
+        return Tiling(shape[0], axes, chunk_size)
+    if chunk_size is not None:
         return Tiling(None, axes, chunk_size // shape[0])
-    return Tiling(shape[0], axes, chunk_size)
+    # Each chunk adds ops, which cost memory too. So a late stage, which is small, gets few chunks.
+    windows = math.prod([axis.windows for axis in axes])
+    count = min(math.ceil(math.sqrt(windows)), _MOST_CHUNKS_PER_SAMPLE)
+    share = -(-windows // count) * math.prod([axis.window for axis in axes])
+    return Tiling(
+        None, axes, min(share, _default_chunk_size(math.prod(shape[1:-1]), device, trains))
+    )
+
+
+def _default_chunk_size(tokens: int, device: torch.device, trains: bool) -> int:
+    least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
+    if trains and device.type == "cpu":
+        least = most  # In training, each chunk costs more time and sets less of the peak.
+    # One chunk would save nothing, so a smaller input is still halved.
+    least = min(least, max(tokens // 2, smallest_chunk(device)))
+    return min(max(tokens // _CHUNKS_PER_INPUT, least), most)
 
 
 def fits(mask: Tensor, axes: Sequence[Axis], batch: int) -> bool:
