@@ -40,8 +40,8 @@ def block(height: int, width: int, channels: int) -> Case:
     return Case(make, (1, height, width, channels))
 
 
-def timm_swin_t() -> Any:
-    return importlib.import_module("timm").create_model("swin_tiny_patch4_window7_224")
+def timm_swin_t(**options: Any) -> Any:
+    return importlib.import_module("timm").create_model("swin_tiny_patch4_window7_224", **options)
 
 
 def swin_ir(**options: Any) -> Any:
@@ -85,6 +85,7 @@ INFER, TRAIN = ("infer",), ("train",)
 CASES = {
     "block 1x336x336x96": block(336, 336, 96),
     "timm Swin-T 12x224x224": Case(timm_swin_t, (12, 3, 224, 224)),
+    "timm Swin-T 1x896x896": Case(partial(timm_swin_t, img_size=896), (1, 3, 896, 896)),
     "timm Swin-T 2x224x224": Case(timm_swin_t, (2, 3, 224, 224), TRAIN),
     "timm Swin-T 4x224x224, exported": Case(timm_swin_t, (4, 3, 224, 224), ("export",)),
     "transformers Swin-T 1x800x800": Case(partial(hugging_face, "Swin"), (1, 3, 800, 800)),

@@ -18,7 +18,7 @@ import harness
 import torch
 from harness import Row
 
-from torch_roll_inplace import swin
+from torch_roll_inplace import _system, swin
 
 # Each case is a route, a batch and an image size.
 CASES = {
@@ -63,11 +63,13 @@ def measure(name: str) -> Row:
                 save_file(route, variant, batch, size, file)
             command = [sys.executable, "-W", "ignore", __file__, route, variant, batch, size, file]
             output = subprocess.check_output(list(map(str, command)), env=variables)
-        row[f"{variant}, MiB"] = int(output) / harness.MIB
+        before, grown = (int(word) / harness.MIB for word in output.split())
+        row |= {"MiB before": row.get("MiB before", before), f"{variant}, MiB": grown}
     return row | {"converted / stock": row["converted, MiB"] / row["stock, MiB"]}
 
 
-def growth(route: str, variant: str, batch: int, size: int, file: str) -> int:
+def print_memory(route: str, variant: str, batch: int, size: int, file: str) -> None:
+    """Print the bytes that the process holds before the calls, and by how many it then grows."""
     x = torch.randn(batch, 3, size, size)
     if route == "trace":
         model = torch.jit.load(file)
@@ -86,9 +88,9 @@ def growth(route: str, variant: str, batch: int, size: int, file: str) -> int:
                 optimizer.step()
                 optimizer.zero_grad()
 
-    return harness.extra_memory(three_calls)
+    print(_system.status_bytes("VmRSS"), harness.extra_memory(three_calls))
 
 
 if __name__ == "__main__":
     route, variant, batch, size, file = sys.argv[1:]
-    print(growth(route, variant, int(batch), int(size), file))
+    print_memory(route, variant, int(batch), int(size), file)

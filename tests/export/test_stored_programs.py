@@ -111,11 +111,12 @@ def test_names_that_pickles_refer_to(library, module, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["exported.pt2", "decomposed.pt2"])
-@pytest.mark.parametrize("release", [RELEASES[0], RELEASES[-1]])
+@pytest.mark.parametrize("release", [RELEASES[2], RELEASES[-1]])
 def test_fixture_goes_to_aten(release, name):
     assert_runs(torch_roll_inplace.to_aten(torch.export.load(FIXTURES / release / name)).module())
 
 
-def test_to_aten_refuses_the_roll_of_bytes():
+@pytest.mark.slow
+def test_to_aten_refuses_what_it_cannot_replace():
     with pytest.raises(NotImplementedError, match="Export the model again"):
-        torch_roll_inplace.to_aten(torch.export.load(FIXTURES / "0.2/array.pt2"))
+        torch_roll_inplace.to_aten(torch.export.load(FIXTURES / "0.1/decomposed.pt2"))
