@@ -255,7 +255,9 @@ def roll_line(rng, t, rank, new):
     shifts = [rng.choice(["1", "-1", "2", "-11", f"{t}.size({d}) // 2"]) for d in dims]
     listed = f"[{', '.join(shifts)}], {dims}"
     others = [d for d in range(rank) if d != dims[0] % rank]
-    each = f"torch.arange({t}.size({others[-1]})) - 1" if others else "torch.tensor(2)"
+    each = "torch.tensor(2)"
+    if others:
+        each = f"torch.arange({t}.size({others[-1]})).view([{'1, ' * (len(others) - 1)}-1]) - 1"
     ours, rolled = rng.choice(
         [
             *[(f"{t}.roll_({listed})", f"{t}.roll({listed})")] * 3,

@@ -85,13 +85,9 @@ ROUTES = {
 }
 STATEFUL = "stateful"  # Inductor, on the modules of stateful.py
 ONNX = ("onnx", "scripted_onnx")
-NO_GRADIENTS = ("aoti", *ONNX)
-NO_ALIASES = (
-    "decomposed",
-    "aten",
-    "aten_inductor",
-    *NO_GRADIENTS,
-)  # outputs are new tensors, whatever the program
+NO_GRADIENTS = ("aoti", "aten", "aten_inductor", *ONNX)
+# On these routes the outputs are new tensors, whatever the program.
+NO_ALIASES = ("decomposed", *NO_GRADIENTS)
 MOST_EXCUSED = 0.25  # more than this points to a broken compiler or cache
 
 

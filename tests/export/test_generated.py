@@ -11,7 +11,7 @@ SEEDS = {
     **dict.fromkeys(["eager", "script", "trace"], (*range(100), 2332, *RARE, *SPLIT)),
     **dict.fromkeys(["aot_eager", "export", "onnx", "scripted_onnx"], range(15)),
     **dict.fromkeys(["decomposed", "aten"], range(8)),
-    "aten_inductor": range(4),
+    "aten_inductor": [100, 101, 108, 117, 20010],
     "inductor": [1, 2, 3, 20, 74, 96, 259, 1341, 1378, 3105, 10009, 10269, *SPLIT],
     "stateful": [9, 48, 56, SPLIT[0]],  # the first three each found a fault
 }

@@ -32,7 +32,7 @@ def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor
     if isinstance(lines.shape[-1], int) and lines.shape[-1] == 0:
         return input.clone()
     # We use `scatter`, since the backward of `gather` needs the input that the roll overwrites.
-    return lines.scatter(-1, targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
+    return lines.scatter(-1, _targets(lines, shifts, dim, negate), lines).transpose(dim, -1)
 
 
 def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
@@ -40,10 +40,10 @@ def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tens
     memory.
     """
     lines = input.transpose(dim, -1)
-    return lines.gather(-1, targets(lines, shifts, dim, not negate)).transpose(dim, -1)
+    return lines.gather(-1, _targets(lines, shifts, dim, not negate)).transpose(dim, -1)
 
 
-def targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
+def _targets(lines: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
     """Return where each element of `lines`, whose last dim was `dim`, goes within its line."""
     size = lines.shape[-1]
     while shifts.dim() < lines.dim() - 1:

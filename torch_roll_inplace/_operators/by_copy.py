@@ -72,17 +72,13 @@ def _write_back(input: Tensor, values: Tensor) -> None:
 
 
 def _assign(input: Tensor, values: Tensor) -> None:
+    is_differentiable = (input.is_floating_point() or input.is_complex()) and input.itemsize > 1
     stays_functional = _context.is_exporting() or is_functionalizing()
-    if stays_functional and is_written_back_by_index(input):
+    if is_differentiable and stays_functional and input.dim() > 0:
+        # The functional form of `copy_` has no derivative, in torch 2.10 to 2.16.
         input.index_put_((torch.arange(input.shape[0], device=input.device),), values)
     else:
         input.copy_(values)
-
-
-def is_written_back_by_index(input: Tensor) -> bool:
-    """Whether `input` needs a derivative, which the functional `copy` lacks in 2.10 to 2.16."""
-    is_differentiable = (input.is_floating_point() or input.is_complex()) and input.itemsize > 1
-    return is_differentiable and input.dim() > 0
 
 
 def is_functionalizing() -> bool:

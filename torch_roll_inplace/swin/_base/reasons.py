@@ -22,7 +22,7 @@ class CannotChunkError(Exception):
         return str(self.args[0])
 
     def without_frames(self) -> "CannotChunkError":
-        """Return a copy without the traceback, whose frames would keep the callers' tensors alive."""
+        """Return a copy without the traceback, whose frames would keep tensors alive."""
         return type(self)(*self.args)
 
 
