@@ -78,6 +78,7 @@ def run(step: Step, seconds: float, report: TextIO) -> str:
         stdout=report,
         stderr=subprocess.STDOUT,
         start_new_session=True,
+        preexec_fn=_allow_interrupts if os.name == "posix" else None,
     )
     try:
         status = process.wait(seconds)
@@ -91,6 +92,11 @@ def run(step: Step, seconds: float, report: TextIO) -> str:
         process.kill()
         process.wait()
     return f"FAILED: exit status {status}" if status else "ok"
+
+
+def _allow_interrupts() -> None:
+    """A shell has its background jobs ignore SIGINT, and a step would inherit that."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def interrupt(process: subprocess.Popen[bytes]) -> None:

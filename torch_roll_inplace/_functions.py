@@ -55,7 +55,7 @@ def roll_(
     if algorithm == "auto" and try_roll_(input, shifts, dims, rolled):
         return input
     operands = (input, *shifts) if isinstance(shifts, (tuple, list)) else (input, shifts)
-    if has_torch_function(operands) and not is_compiling():
+    if has_torch_function(operands) and (isinstance(input, Proxy) or not is_compiling()):
         return _overridden(roll_, operands, input, shifts, dims, algorithm=algorithm)
     reversal = is_reversal(algorithm)
     if not isinstance(input, Tensor):

@@ -11,6 +11,7 @@ from helpers import need_linux, run_python, slow
 SCRIPT = """if True:
     import os, signal, sys, threading, numpy as np, torch, torch_roll_inplace as tri
     torch.set_num_threads(1)
+    signal.signal(signal.{name}, signal.SIG_DFL)  # nohup would have it ignored.
     grid = np.load("grid.npy", mmap_mode="r+")
 
     def send():

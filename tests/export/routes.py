@@ -156,6 +156,8 @@ def judge(seed, route):
             return "right", ""
         if route in ONNX and ours.startswith("raises") and "dynamo=True" in ours:
             return "refused with the remedy", ""
+        if ours.startswith("raises") and "split it inside the function" in ours:
+            return "refused with the remedy", ""
         variants = ("control", "twin")
         if route not in ONNX and all(fault(program, route, v, v) for v in variants):
             return f"{ours.split()[0].strip(':')} without a roll too", f"{program}{ours[:600]}"

@@ -187,7 +187,7 @@ def test_graphs_of_another_release_are_not_reused(monkeypatch):
 
     assert cache_hits() == 0
     assert cache_hits() > 0
-    monkeypatch.setattr(inductor, "source_digest", lambda: "another release")
+    monkeypatch.setattr(inductor.cache_key, "source_digest", lambda: "another release")
     assert cache_hits() == 0
 
 

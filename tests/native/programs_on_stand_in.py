@@ -9,6 +9,7 @@ import contextlib
 import copy
 import runpy
 import sys
+import types
 
 import pytest
 import stand_in
@@ -127,9 +128,12 @@ def test_swin_runs_in_chunks_between_graphs(mode, trains, dropout, monkeypatch):
 def test_alone_first_step_keeps_one_attention_kernel(spelling):
     kernels, module, order = [], torch.nn.Identity(), _cur_sdpa_kernel_backends(True)
 
+    log = types.ModuleType("log")  # A list in the closure would count as the function's state.
+    log.kernels = kernels
+
     def attend(windows, mask):
         # The stand-in has no cuDNN, which sm_90 prefers, so this only asks what would run.
-        kernels.append(torch._fused_sdp_choice(*[windows[:, None]] * 3))
+        log.kernels.append(torch._fused_sdp_choice(*[windows[:, None]] * 3))
         return windows.sin()
 
     module.forward = attend
@@ -137,7 +141,7 @@ def test_alone_first_step_keeps_one_attention_kernel(spelling):
     function = module if spelling == "module" else attend
     swin.map_windows_(x.clone(), 8, 4, function, chunk_size=256).sum().backward()
     attend(x.view(8, 64, 64), None)
-    assert kernels == kernels[:1] * 5
+    assert kernels == kernels[:1] * 9  # four checks, two chunks twice, and one plain call
     assert _cur_sdpa_kernel_backends(True) != order  # or this was not torch's first choice
 
 

@@ -85,10 +85,13 @@ def pass_checks_of_values(monkeypatch):
     import torch
 
     from torch_roll_inplace.swin._recognize import layers
+    from torch_roll_inplace.swin._windows import checks
 
     is_true, is_close, is_equal = torch.Tensor.__bool__, layers._close, torch.equal
+    are_close = checks._is_close
     monkeypatch.setattr(torch.Tensor, "__bool__", lambda t: is_true(t) and not t.is_cuda)
     monkeypatch.setattr(layers, "_close", lambda a, b: is_close(a, b) or a.is_cuda)
+    monkeypatch.setattr(checks, "_is_close", lambda a, b: are_close(a, b) or a.is_cuda)
     monkeypatch.setattr(torch, "equal", lambda a, b: is_equal(a, b) or a.is_cuda)
 
 

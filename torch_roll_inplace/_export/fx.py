@@ -14,6 +14,7 @@ from torch import Tensor, fx, nn
 
 from .._arguments import share_storage
 from .._context import calling_frames
+from .._torch_private import tracing
 
 _VIEW_ATTRIBUTES = ("T", "mT", "H", "mH", "data", "real", "imag")
 _VIEW_MODULES = (nn.Identity, nn.Flatten, nn.Unflatten, nn.Dropout)
@@ -32,9 +33,9 @@ def record(function: Callable[..., Any], tracer: Any, input: Any, *args: Any, **
     result = tracer.create_proxy("call_function", function, (input, *args), kwargs)
     if type(tracer).__module__.startswith("torch.ao."):
         _refuse_uses_of_aliases(tracer, result.node)
-    if isinstance(input, fx.Proxy) and "node" in vars(input):
+    if isinstance(input, fx.Proxy):
         # Later uses of `input` now depend on the roll, even if its result is ignored.
-        input.node = result.node
+        tracing.set_node_of_proxy(input, result.node)
     return result
 
 

@@ -1,4 +1,4 @@
-"""The private names for rolls in functional graphs. Each is looked up when it is called."""
+"""The private names for rolls in traced graphs. Each is looked up when it is called."""
 
 from typing import Any
 
@@ -14,6 +14,11 @@ MERGED_ARGUMENTS = "_unpack_synthetic_bases"
 def aliasing_error(message: str) -> Exception:
     """Return the error that makes Dynamo run a function eagerly."""
     return torch._subclasses.fake_tensor.UnsupportedMutationAliasingException(message)
+
+
+def set_node_of_proxy(proxy: torch.fx.Proxy, node: torch.fx.Node) -> None:
+    """Point `proxy` at `node`. The proxy of an attribute, such as `x.mT`, hides its node."""
+    vars(proxy)["node" if "node" in vars(proxy) else "_node"] = node
 
 
 def active_transforms() -> list[str]:

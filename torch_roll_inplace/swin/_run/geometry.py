@@ -250,10 +250,12 @@ def tile(
         return Tiling(shape[0], axes, chunk_size)
     if chunk_size is not None:
         return Tiling(None, axes, chunk_size // shape[0])
-    # Each chunk adds ops, which cost memory too. So a late stage, which is small, gets few chunks.
     windows = math.prod([axis.windows for axis in axes])
-    count = min(math.ceil(math.sqrt(windows)), _MOST_CHUNKS_PER_SAMPLE)
-    share = -(-windows // count) * math.prod([axis.window for axis in axes])
+    count = _MOST_CHUNKS_PER_SAMPLE
+    if not _context.is_exporting():
+        # TorchScript needs memory for each op, so a late stage, which is small, gets few chunks.
+        count = min(math.ceil(math.sqrt(windows)), count)
+    share = windows // count * math.prod([axis.window for axis in axes])
     return Tiling(
         None, axes, min(share, _default_chunk_size(math.prod(shape[1:-1]), device, trains))
     )

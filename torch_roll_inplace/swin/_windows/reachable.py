@@ -9,8 +9,10 @@ import dis
 import functools
 import logging
 import random
+from array import array
 from collections import defaultdict, deque
 from collections.abc import Hashable, Iterator
+from queue import SimpleQueue
 from types import (
     BuiltinFunctionType,
     CodeType,
@@ -32,7 +34,15 @@ from .._base.nonlocals import dotted_names, is_of_another_library
 
 _CONSTANTS = frozenset({NoneType, bool, int, float, str, bytes, torch.dtype, torch.device})
 # Using one of these changes it in a way that cannot be seen or cannot be undone.
-_OPAQUE = (Iterator, random.Random, np.random.Generator, np.random.RandomState)
+_OPAQUE = (
+    Iterator,
+    random.Random,
+    np.random.Generator,
+    np.random.RandomState,
+    bytearray,
+    array,
+    SimpleQueue,
+)
 # Code with one of these names can reach a layer or a tensor without naming it.
 _LOOKUPS = frozenset(
     {"getattr", "vars", "__dict__", CHILDREN, PARAMETERS, BUFFERS, "get_submodule", "apply"}
@@ -119,7 +129,8 @@ class Reachable:
         elif isinstance(value, type):
             self._visit_class(value)
         elif value is random or value is np.random or isinstance(value, _OPAQUE):
-            self.obstacle = "uses an iterator, or random numbers from outside torch"
+            name = getattr(value, "__name__", type(value).__name__)
+            self.obstacle = f"uses `{name}`, whose state cannot be watched"
         elif not isinstance(value, (ModuleType, logging.Logger)) and not _is_torchs(type(value)):
             self._visit_object(value)
 
@@ -183,7 +194,7 @@ class Reachable:
 
     def _offer_all(self, namespace: Any, uses_all: bool = False) -> None:
         self.namespaces.append(namespace)
-        for name in namespace:
+        for name in list(namespace):  # Another thread may be adding an attribute.
             if name not in MODULE_INTERNALS:
                 (self._follow if uses_all else self._offer)(namespace, name)
 
