@@ -16,7 +16,7 @@ def to_aten(program: ExportedProgram) -> ExportedProgram:
     """Return a copy of an exported program that holds only PyTorch's own operators.
 
     Use it for a runtime that lacks this package, such as ExecuTorch, OpenVINO or Core ML. The
-    result is functional, as after ``run_decompositions({})``, so each roll makes a copy. It shares
+    result is functional, as after ``run_decompositions({})``, so each roll makes copies. It shares
     its weights with `program`, but has its own copy of each buffer that it changes.
 
     Example:

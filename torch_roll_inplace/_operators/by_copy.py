@@ -86,7 +86,7 @@ def is_functionalizing() -> bool:
 
 
 def differentiably_rolled(input: Tensor, roll: Roll) -> Tensor:
-    """Be the kernel of the rolled-copy operators at the autograd and `torch.func` keys."""
+    """Return a rolled copy with its derivatives, as the kernel for autograd and `torch.func`."""
     if _context.is_exporting_to_onnx() or dispatch.is_legacy_batched(input) or is_functionalizing():
         return roll.rolled_by_builtins(input)
     copy: Tensor = _Rolled.apply(input, roll.tensor, roll, rolled)
@@ -115,7 +115,6 @@ class _Rolled(RolledCopy):
 def rolled(input: Tensor, roll: Roll) -> Tensor:
     # The legacy vmap of `is_grads_batched` runs before any kernel of ours, and knows only
     # built-ins.
-    is_batched = not torch.compiler.is_dynamo_compiling() and dispatch.is_legacy_batched(input)
-    if is_batched:
+    if not torch.compiler.is_dynamo_compiling() and dispatch.is_legacy_batched(input):
         return roll.rolled_by_builtins(input)
     return roll.rolled(input)

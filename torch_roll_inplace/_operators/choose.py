@@ -1,7 +1,7 @@
 """The one place that decides how a tensor is rolled, for the public functions and the operators.
 
 A strategy is a function that rolls a tensor in place. Which one is right depends on the modes,
-transforms and tracers that are on, and on the kind of tensor. docs/architecture.md has a table.
+transforms and tracers that are on, and on the kind of tensor. docs/architecture.md draws it.
 """
 
 import sys

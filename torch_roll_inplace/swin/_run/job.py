@@ -26,6 +26,8 @@ Gradients = list[Tensor | None]
 
 # A sum of many chunks' gradients would lose too much precision in these dtypes.
 NARROW = (torch.float16, torch.bfloat16)
+# Forward copies a module's tensors of up to this size, so that users may change them in place.
+MAX_COPIED_BYTES = 32 << 10
 
 
 class UnlistedTensorError(RuntimeError):

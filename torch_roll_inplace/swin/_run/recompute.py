@@ -15,10 +15,8 @@ from . import buffer
 from .checkpoint import Checkpoint, summing_in_float32
 from .conditions import Conditions
 from .geometry import Chunk, Tiling
-from .job import Job, ModulesFunction, UnlistedTensorError
+from .job import MAX_COPIED_BYTES, Job, ModulesFunction, UnlistedTensorError
 from .samples import require_same, with_sources
-
-_MAX_COPIED_BYTES = 32 << 10
 
 
 def map_recomputing(
@@ -44,7 +42,7 @@ class _Recompute(torch.autograd.Function):
         output, saved = done
         # Changing a tensor that the ops save must raise in backward, as it does in the stock block.
         # The others may change freely, so we copy them if they are small.
-        saved.update(i for i, t in enumerate(tensors) if t.nbytes > _MAX_COPIED_BYTES)
+        saved.update(i for i, t in enumerate(tensors) if t.nbytes > MAX_COPIED_BYTES)
         ctx.save_for_backward(input, *(t for i, t in enumerate(tensors) if i in saved))
         ctx.copies = {i: t.clone() for i, t in enumerate(tensors) if i not in saved}
         ctx.originals = {i: tensors[i] for i in ctx.copies}

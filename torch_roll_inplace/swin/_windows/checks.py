@@ -1,7 +1,7 @@
 """Checks that a user's function treats each window alone, so that chunks do not change its result.
 
 `mapping.py` asks before it touches the input. The function runs on two windows, then on the same
-in reverse order, with one of them full of NaN, and on one alone. Those calls leave no trace. The
+in reverse order, with one of them full of NaN, and on one alone. Their effects are undone. The
 verdict is kept, so later calls neither repeat them nor wait for a device.
 """
 
@@ -88,14 +88,14 @@ def check(
             raise CannotChunkError("has weights that are sharded or absent")
         state = State(reachable)
 
-        def without_a_trace(*arguments: Tensor) -> Tensor:
+        def call_and_restore(*arguments: Tensor) -> Tensor:
             try:
                 return function(*arguments)
             finally:
                 state.restore()
 
         with torch.no_grad(), conditions.restored():
-            compare_calls(without_a_trace, make_arguments(), reachable.tensors, any_count=True)
+            compare_calls(call_and_restore, make_arguments(), reachable.tensors, any_count=True)
 
     def find_verdict() -> None:
         run = functools.partial(run_checks, Conditions(device))

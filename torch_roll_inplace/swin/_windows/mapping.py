@@ -179,7 +179,8 @@ class Call:
         if torch.is_grad_enabled():  # A compiled backward would recompute all chunks at once.
             compiled.announce_lost_saving()
             self._run_out_of_place(self._tiling(_ALL_TOKENS))
-        else:  # Dynamo cannot tell which extras share the input's memory. Inductor drops the rest.
+        else:
+            # Dynamo cannot tell which extras share the input's memory, so all of them are cloned.
             self._run_in_place(self._tiling(chunk_size), [extra.clone() for extra in self.extras])
 
     def _tiling(self, chunk_size: int | None) -> Tiling:

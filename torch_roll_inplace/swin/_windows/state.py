@@ -17,10 +17,10 @@ from torch.overrides import TorchFunctionMode
 
 from ... import _context
 from .._run.checkpoint import MODIFIED
+from .._run.job import MAX_COPIED_BYTES
 from .reachable import Reachable
 
 _MISSING = object()
-_MAX_COPIED_BYTES = 32 << 10
 
 
 class State:
@@ -34,7 +34,7 @@ class State:
         self._reachable, self._for_backward = reachable, for_backward
         self._containers = reachable.containers + ([] if for_backward else reachable.namespaces)
         self._tensors = [tensor for tensor in reachable.tensors if _has_address(tensor)]
-        self._arrays = [array for array in reachable.arrays if array.nbytes <= _MAX_COPIED_BYTES]
+        self._arrays = [array for array in reachable.arrays if array.nbytes <= MAX_COPIED_BYTES]
         self._objects, self._numbers = self._read_objects(), self._read_numbers()
         self._contents = [_shallow_copy(container) for container in self._containers]
         self._generator_states = [generator.get_state() for generator in reachable.generators]
@@ -44,7 +44,7 @@ class State:
 
     def copy_small_tensors(self) -> None:
         """Autograd does not save a tensor such as a bias, so users may change it in place."""
-        self._data = [t.clone() if t.nbytes <= _MAX_COPIED_BYTES else t for t in self._data]
+        self._data = [t.clone() if t.nbytes <= MAX_COPIED_BYTES else t for t in self._data]
 
     def has_changed(self) -> bool:
         return not _are_identical(self._read_objects(), self._objects) or (
@@ -88,7 +88,7 @@ class State:
         return [
             tensor
             for tensor, (version, _) in zip(self._tensors, self._marks, strict=True)
-            if tensor.nbytes > _MAX_COPIED_BYTES and _context.version_of(tensor) != version
+            if tensor.nbytes > MAX_COPIED_BYTES and _context.version_of(tensor) != version
         ]
 
     def _read_objects(self) -> list[Any]:
