@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.fx import Proxy
 from torch.overrides import handle_torch_function, has_torch_function, has_torch_function_unary
 
-from . import _numpy
+from . import _numpy, _shutdown
 from ._arguments import is_reversal, parse_int, parse_ints
 from ._context import is_compiling
 from ._export import fx
@@ -48,6 +48,8 @@ def roll_(
         >>> x.roll_(1, dims=1).tolist()
         [[3, 1, 2], [6, 4, 5]]
     """
+    if _shutdown.exiting_thread is not None:
+        _shutdown.block_unless_exiting_thread()
     if shift is not None:
         shifts = _only_one(shifts=shifts, shift=shift)
     if axis is not None:
@@ -126,6 +128,8 @@ def roll_each_(
         >>> roll_each_(x, torch.tensor([1, -1]), dim=1).tolist()
         [[3, 1, 2], [5, 6, 4]]
     """
+    if _shutdown.exiting_thread is not None:
+        _shutdown.block_unless_exiting_thread()
     if dim is None or axis is not None:
         dim = _only_one(dim=dim, axis=axis)
     if has_torch_function((input, shifts)) and not is_compiling():
@@ -142,6 +146,8 @@ def roll_each_(
 def _roll_by_half(
     function: Any, direction: int, input: Array, dim: Any, axes: Any, axis: Any
 ) -> Array:
+    if _shutdown.exiting_thread is not None:
+        _shutdown.block_unless_exiting_thread()
     if axes is not None or axis is not None:
         dim = _only_one(dim=dim, axes=axes, axis=axis)
     if has_torch_function_unary(input) and not is_compiling():

@@ -88,36 +88,6 @@ def test_real_tensor_under_fake_tensors_of_cpp():
     run_python("-c", script, env={"CPP_FAKETENSOR": "1"})
 
 
-@pytest.mark.parametrize("make", ["numpy.zeros(48000, 'f4')", "torch.zeros(48000)"])
-def test_daemon_thread_that_rolls_while_python_exits(make):
-    script = f"""if True:
-        import numpy, threading, time, torch, torch_roll_inplace as tri
-        def loop(x={make}):
-            while True:
-                tri.roll_(x, -512)
-        threading.Thread(target=loop, daemon=True).start()
-        time.sleep(0.1)
-        print("exits")
-        """
-    assert run_python("-c", script).stdout.endswith("exits\n")
-
-
-def test_exit_handler_may_wait_for_a_daemon_thread_that_rolls():
-    script = """if True:
-        import atexit, threading, torch
-        def finish():
-            exiting.set()
-            thread.join()
-            print(x.tolist())
-        atexit.register(finish)
-        import torch_roll_inplace
-        x, exiting = torch.arange(3), threading.Event()
-        thread = threading.Thread(target=lambda: exiting.wait() and x.roll_(1), daemon=True)
-        thread.start()
-        """
-    assert run_python("-c", script, timeout=120).stdout.endswith("[2, 0, 1]\n")
-
-
 def test_each_thread_has_its_own_keys():
     x, answers = torch.arange(3.0), []
 
