@@ -46,7 +46,7 @@ def assert_same(model, stock, x):
 
 
 @may_decline
-@pytest.mark.parametrize("seed", [*range(4), *slow(*range(4, 30))])
+@pytest.mark.parametrize("seed", [*range(4), *slow(*range(4, 30), 166)])
 def test_generated_sequence(seed):
     assert sum(sequences.run(seed)) > 0
 

@@ -120,12 +120,12 @@ class Request:
         check_surroundings(self.guards, self.trains)
         plan = self.plan(options.chunk_size)
         # With dropout, the choice must not depend on grad mode, which a reentrant checkpoint
-        # changes.
+        # changes. It must also agree with `is_small_inference`, which reads only the block's mode.
         has_dropout = plan.recipe.has_dropout
         if has_dropout and not options.recompute:
             raise NotWantedError("has dropout, and was converted with recompute=False")
         is_small = plan.tiling.count == 1 or (not self._any_batch and _is_small(self.x))
-        is_inference = not (self.is_training if has_dropout else self.trains)
+        is_inference = not (self.block.training if has_dropout else self.trains)
         if is_small and is_inference and options.chunk_size is None:
             raise NotWantedError(TOO_SMALL)
         if has_dropout and is_capturing(self.x.device):
