@@ -67,19 +67,17 @@ MIXING = {
         "stochastic depth.*extras",
     ),
     "layer drop": (lambda self, y: y * (torch.rand(()) < 0.9), "stochastic depth"),
-}
-ONLY_EAGER = {
     "count of windows": (lambda self, y: y / len(y), "number of windows"),
     "shared noise": (lambda self, y: y + torch.randn(8), "random number"),
 }
 
 
-@pytest.mark.parametrize("case", MIXING | ONLY_EAGER)
+@pytest.mark.parametrize("case", MIXING)
 @pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
 @pytest.mark.parametrize("chunk_size", [64, None], ids=["many chunks", "one chunk"])
 @every_spelling
 def test_function_that_mixes_windows_is_refused(case, mode, chunk_size, spelling):
-    habit, cause = (MIXING | ONLY_EAGER)[case]
+    habit, cause = MIXING[case]
     layer, x, random_state = Layer(habit), torch.randn(2, 8, 8, 8), torch.get_rng_state()
     checks._verdicts.entries.clear()
     for _ in range(2):
@@ -107,6 +105,53 @@ def test_function_that_mixes_windows_is_refused_in_a_graph(case, route):
     torch.compiler.reset()
     with pytest.raises(Exception, match=cause):
         capture()
+
+
+def compiled_map(function, chunk_size):
+    torch.compiler.reset()
+    return torch.compile(
+        lambda t: mapped(t * 1, function, chunk_size), backend="eager", fullgraph=True
+    )
+
+
+# An image has three windows. Each chunk then has one, one or two, or three.
+@pytest.mark.slow
+@pytest.mark.parametrize("chunk_size", [1, 32, 48])
+@pytest.mark.parametrize("case", ["mean", "count of windows", "shared noise"])
+@torch.no_grad()
+def test_compiled_function_is_refused_whatever_the_chunks(case, chunk_size):
+    habit, cause = MIXING[case]
+    with pytest.raises(Exception, match=cause):
+        compiled_map(Layer(habit), chunk_size)(torch.randn(2, 4, 12, 8))
+
+
+def caches_a_bias(self, y):
+    if "bias" not in self.tally:
+        self.tally["bias"] = self.linear.weight.sum(0).exp()
+    return y + self.tally["bias"]
+
+
+def compares_with_the_last_chunk(self, y):
+    self.tally["drift"] = y.mean() - self.tally.get("last", y).mean()
+    self.tally["last"] = y
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:map_windows_")
+@pytest.mark.parametrize("chunk_size", [1, 32, 48])
+@pytest.mark.parametrize(
+    "habit", [caches_a_bias, compares_with_the_last_chunk, lambda self, y: y.mul_(2)]
+)
+@torch.no_grad()
+def test_compiled_function_gets_each_window_once(habit, chunk_size):
+    def counts(self, y):
+        self.count += len(y)
+        return habit(self, y)
+
+    layer, x = Layer(counts), torch.randn(2, 4, 12, 8)
+    actual = compiled_map(layer, chunk_size)(x)
+    assert layer.count == 6
+    torch.testing.assert_close(actual, layer(x, None))
 
 
 @pytest.mark.slow

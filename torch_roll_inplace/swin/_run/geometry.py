@@ -246,7 +246,7 @@ def tile(
 ) -> Tiling:
     """Choose the chunks for an input of this shape. With `any_batch`, the shape is an example's."""
     if not any_batch:
-        chunk_size = chunk_size or _default_chunk_size(math.prod(shape[:-1]), device, trains)
+        chunk_size = chunk_size or default_chunk_size(shape, device, trains)
         return Tiling(shape[0], axes, chunk_size)
     if chunk_size is not None:
         return Tiling(None, axes, chunk_size // shape[0])
@@ -256,12 +256,11 @@ def tile(
         # TorchScript needs memory for each op, so a late stage, which is small, gets few chunks.
         count = min(math.ceil(math.sqrt(windows)), count)
     share = windows // count * math.prod([axis.window for axis in axes])
-    return Tiling(
-        None, axes, min(share, _default_chunk_size(math.prod(shape[1:-1]), device, trains))
-    )
+    return Tiling(None, axes, min(share, default_chunk_size(shape[1:], device, trains)))
 
 
-def _default_chunk_size(tokens: int, device: torch.device, trains: bool) -> int:
+def default_chunk_size(shape: Sequence[int], device: torch.device, trains: bool = False) -> int:
+    tokens = math.prod(shape[:-1])
     least, most = _CPU_CHUNK_TOKENS if device.type == "cpu" else _ACCELERATOR_CHUNK_TOKENS
     if trains and device.type == "cpu":
         least = most  # In training, each chunk costs more time and sets less of the peak.

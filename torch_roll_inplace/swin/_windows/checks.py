@@ -95,7 +95,7 @@ def check(
                 state.restore()
 
         with torch.no_grad(), conditions.restored():
-            compare_calls(call_and_restore, make_arguments(), reachable.tensors, any_count=True)
+            compare_calls(call_and_restore, make_arguments(), reachable.tensors)
 
     def find_verdict() -> None:
         run = functools.partial(run_checks, Conditions(device))
@@ -111,11 +111,11 @@ def compare_calls(
     function: Callable[..., Tensor],
     arguments: list[Tensor],
     held: Iterable[Tensor],
-    any_count: bool,
+    takes_one_window: bool = True,
 ) -> None:
     """Raise unless `function`, which holds the tensors `held`, treats each window alone.
 
-    A function that does not take `any_count` of windows is only given as many as `arguments` has.
+    Unless it `takes_one_window`, it is only given as many windows as `arguments` has.
     """
     sandbox, count = _Sandbox(held), len(arguments[0])
 
@@ -145,7 +145,7 @@ def compare_calls(
         raise MixesWindowsError(_BATCH_NORM if sandbox.met_batch_norm else _MIXES)
     if not _is_close(call([argument.flip(0) for argument in arguments]).flip(0), whole):
         raise MixesWindowsError(_DEPENDS_ON_PLACE)
-    if any_count:
+    if takes_one_window:
         if not _is_close(call([argument[-1:] for argument in arguments]), whole[-1:]):
             raise MixesWindowsError(_DEPENDS_ON_PLACE)
         if sum(sandbox.draws) * count != sum(whole_draws):

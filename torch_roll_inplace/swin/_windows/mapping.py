@@ -1,6 +1,7 @@
 """`map_windows_`, the building block for shifted-window code of one's own."""
 
 import functools
+import math
 import operator
 import warnings
 import weakref
@@ -20,6 +21,7 @@ from .._run.geometry import (
     Chunk,
     Tiling,
     check_chunk_size,
+    default_chunk_size,
     example_shape,
     for_each_window,
     of_fixed_size,
@@ -103,17 +105,7 @@ class _OnChunk:
     layouts: list[Layout]
 
     def __call__(self, chunk: Chunk, tokens: Tensor, *pieces: Tensor) -> Tensor:
-        arguments = self.arguments(chunk, tokens, pieces)
-        result = self.function(*arguments)
-        if torch.compiler.is_dynamo_compiling():
-            _check_result(result, arguments[0])
-            if chunk.number == 0:
-                from . import compiled
-
-                compiled.check_traced_call(arguments, result)
-        else:
-            with _context.tracing_paused():
-                _check_result(result, arguments[0])
+        result = call_on_windows(self.function, self.arguments(chunk, tokens, pieces))
         return chunk.merge(result).to(tokens.dtype)
 
     def arguments(self, chunk: Chunk, tokens: Tensor, pieces: Sequence[Tensor]) -> list[Tensor]:
@@ -176,12 +168,17 @@ class Call:
             for size, step in zip(self.shape, self.input.stride(), strict=True)
         ):
             raise RuntimeError(_arguments.SELF_OVERLAP)
+        self.on_chunk.function = compiled.CheckedFunction(self.on_chunk.function)
         if torch.is_grad_enabled():  # A compiled backward would recompute all chunks at once.
             compiled.announce_lost_saving()
             self._run_out_of_place(self._tiling(_ALL_TOKENS))
         else:
+            # The checks need a chunk of more than one window.
+            two_windows = 2 * math.prod([axis.window for axis in self.axes])
+            chunk_size = chunk_size or default_chunk_size(self.shape, self.input.device)
+            tiling = self._tiling(max(chunk_size, two_windows))
             # Dynamo cannot tell which extras share the input's memory, so all of them are cloned.
-            self._run_in_place(self._tiling(chunk_size), [extra.clone() for extra in self.extras])
+            self._run_in_place(tiling, [extra.clone() for extra in self.extras])
 
     def _tiling(self, chunk_size: int | None) -> Tiling:
         return tile(self.shape, self.input.device, self.axes, chunk_size, any_batch=self.any_batch)
@@ -283,6 +280,17 @@ def _check_types(input: Any, function: Any, extras: Any) -> None:
     for index, extra in enumerate(extras):
         if not isinstance(extra, Tensor):
             raise TypeError(f"extras[{index}] must be a Tensor, not {type(extra).__name__}")
+
+
+def call_on_windows(function: Callable[..., Tensor], arguments: Sequence[Tensor]) -> Tensor:
+    """Return what `function` makes of `arguments`, or raise if that cannot be the new windows."""
+    result = function(*arguments)
+    if torch.compiler.is_dynamo_compiling():
+        _check_result(result, arguments[0])
+    else:
+        with _context.tracing_paused():
+            _check_result(result, arguments[0])
+    return result
 
 
 def _check_result(result: Any, windows: Tensor) -> None:
