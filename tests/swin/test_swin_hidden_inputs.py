@@ -15,6 +15,7 @@ from test_swin_variants import block_with
 from torch import nn
 
 from torch_roll_inplace import swin
+from torch_roll_inplace.swin._recognize import verdicts
 
 pytestmark = pytest.mark.filterwarnings("error:::torch_roll_inplace")
 THIS = sys.modules[__name__]
@@ -133,6 +134,38 @@ def test_branch_on_a_size(branch, place):
     assert is_chunked(model, tokens(3))
     assert_runs_stock_code(model, stock, tokens(9), "at this batch or size")
     assert is_chunked(model, tokens(4))
+
+
+BY_DEVICE = {
+    "is_cuda": lambda x: -x if x.is_cuda else x,
+    "is_cpu": lambda x: x if x.is_cpu else -x,
+    "type": lambda x: -x if x.device.type == "cuda" else x,
+}
+
+
+@pytest.fixture
+def checked_for_a_gpu(monkeypatch):
+    """That check runs on meta tensors, so it needs no GPU."""
+
+    def on_a_gpu(guards, recipe, call, batch, device, known):
+        check(guards, recipe, call, batch, torch.device("cuda", 0), known)
+
+    check = verdicts.require_same_ops
+    monkeypatch.setattr(verdicts, "require_same_ops", on_a_gpu)
+
+
+@pytest.mark.parametrize("branch", BY_DEVICE.values(), ids=BY_DEVICE)
+def test_branch_on_the_device(branch, checked_for_a_gpu):
+    model, stock = pair(block_with(around_mlp=lambda mlp, x: branch(mlp(x))).double())
+    assert_runs_stock_code(model, stock, tokens(), "on cuda:0 than on the CPU")
+    assert is_chunked(pair(with_layer(branch).double())[0], tokens())
+
+
+def test_forward_may_make_tensors_on_the_device_of_its_input(checked_for_a_gpu):
+    block = block_with(
+        around_mlp=lambda mlp, x: mlp(x) + torch.zeros(8, dtype=x.dtype, device=x.device)
+    )
+    assert is_chunked(pair(block.double())[0], tokens())
 
 
 BY_VALUE = {

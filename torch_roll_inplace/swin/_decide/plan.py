@@ -138,7 +138,7 @@ class Request:
         axes = axes_of(recipe, call.sizes, *structure.window_and_shift(block, len(call.sizes)))
         if (mask := self.mask(recipe)) is not None and not fits(mask, axes, self._batch):
             raise CannotChunkError("is given a mask that is not one for each window")
-        verdicts.require_same_ops(self.guards, recipe, call, self._batch, block._verdicts)
+        verdicts.require_same_ops(self.guards, recipe, call, self._batch, x.device, block._verdicts)
         shape = (self._batch, *call.sizes, call.channels)
         trains = self.trains or recipe.has_dropout
         tiling = tile(shape, x.device, axes, chunk_size, trains, self._any_batch)

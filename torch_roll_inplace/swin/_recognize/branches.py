@@ -3,6 +3,7 @@
 `verdicts.py` calls this once for each new shape. The block's own `forward` runs on meta tensors,
 which cost no memory, at both sizes. It must make the same ops on its tokens, with the same scalars.
 It must also never read a value of them, since a chunk has other values than the whole input.
+`wiring.py` checks it only on the CPU, so it must make the same ops on the real device too.
 """
 
 import functools
@@ -32,30 +33,35 @@ _READ_VALUES = frozenset(
     {"__bool__", "__int__", "__float__", "__index__", "__contains__", "is_nonzero", "item"}
     | {"tolist", "numpy", "__array__", "equal", "allclose"}
 )
+_TELL_DEVICE_TYPE = frozenset({"is_cpu", "is_cuda", "is_mps", "is_xla", "is_xpu"})
 
 
 def list_ops(guards: Guards, recipe: Recipe, call: Call, batch: int) -> list[Hashable]:
     """Return the ops that the block makes on an input of this call's sizes."""
     try:
-        return _run_on_meta(guards, recipe, call, batch, with_layers=True)
+        return _run_on_meta(guards, recipe, call, batch, _Recorder(), with_layers=True)
     except CannotChunkError:
         raise
     except Exception:  # A layer has no meta kernel, as a quantized one may not.
-        try:
-            return _run_on_meta(guards, recipe, call, batch, with_layers=False)
-        except CannotChunkError:
-            raise
-        except Exception as error:
-            raise CannotChunkError(
-                f"has a forward that fails on meta tensors ({error!r})"
-            ) from None
+        return list_ops_between_layers(guards, recipe, call, batch, torch.device("meta"))
+
+
+def list_ops_between_layers(
+    guards: Guards, recipe: Recipe, call: Call, batch: int, device: torch.device
+) -> list[Hashable]:
+    """Return the ops that the block makes outside its layers, if its input is on `device`."""
+    try:
+        return _run_on_meta(guards, recipe, call, batch, _Recorder(device), with_layers=False)
+    except CannotChunkError:
+        raise
+    except Exception as error:
+        raise CannotChunkError(f"has a forward that fails on meta tensors ({error!r})") from None
 
 
 def _run_on_meta(
-    guards: Guards, recipe: Recipe, call: Call, batch: int, with_layers: bool
+    guards: Guards, recipe: Recipe, call: Call, batch: int, recorder: "_Recorder", with_layers: bool
 ) -> list[Hashable]:
     block: Any = snapshot(guards.modules[""])
-    recorder = _Recorder()
     wiring = [block]
     for path, part, is_wiring in structure.layers_and_wiring(block):
         if is_wiring:
@@ -111,10 +117,15 @@ def _on_meta(value: Any) -> Any:
 
 
 class _Recorder(TorchFunctionMode):
-    """Lists the ops on the tensors that it follows, and then follows their results too."""
+    """Lists the ops on the tensors that it follows, and then follows their results too.
 
-    def __init__(self) -> None:
+    Under it, a meta tensor claims to be on `device`.
+    """
+
+    def __init__(self, device: torch.device | str = "meta") -> None:
         super().__init__()
+        # This object is new, so an op that is given it has taken it from a meta tensor.
+        self._device = torch.device(str(device))
         self.ops: list[Hashable] = []
         self._followed: dict[int, Tensor] = {}
 
@@ -124,9 +135,16 @@ class _Recorder(TorchFunctionMode):
         return value
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__get__" and args[0].is_meta:
+            attribute = getattr(func.__self__, "__name__", "")
+            if attribute == "device":
+                return self._device
+            if attribute in _TELL_DEVICE_TYPE:
+                return attribute == f"is_{self._device.type}"
+        args, kwargs = map_aggregate((args, kwargs), self._meta_if_claimed)
         operands: list[Any] = []
         map_aggregate((args, kwargs), operands.append)
-        name = getattr(func, "__name__", "")
         is_followed = any(id(operand) in self._followed for operand in operands)
         if is_followed and name in _READ_VALUES:
             raise CannotChunkError(
@@ -142,6 +160,9 @@ class _Recorder(TorchFunctionMode):
         if is_followed:
             map_aggregate(args[0] if name == "__setitem__" else result, self.follow)
         return result
+
+    def _meta_if_claimed(self, value: Any) -> Any:
+        return torch.device("meta") if value is self._device else value
 
 
 def _as_scalar(operand: Any) -> str | None:

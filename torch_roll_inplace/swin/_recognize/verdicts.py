@@ -6,7 +6,7 @@ and `branches.py`.
 
 import functools
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 
 import torch
@@ -40,19 +40,29 @@ def require_whole_weights(guards: Guards) -> None:
         raise NotCheckedError("has weights that are sharded or absent")
 
 
-def require_same_ops(guards: Guards, recipe: Recipe, call: Call, batch: int, known: Cache) -> None:
-    """Raise if the block does anything at these sizes that it did not do when it was checked."""
+def require_same_ops(
+    guards: Guards, recipe: Recipe, call: Call, batch: int, device: torch.device, known: Cache
+) -> None:
+    """Raise if the block does anything in this call that it did not do when it was checked."""
 
-    def ops_at(call: Call, batch: int) -> list[Hashable]:
-        run = functools.partial(branches.list_ops, guards, recipe, call, batch)
-        return known.recall((state, call, batch), lambda: isolated(run, _CPU))
+    def ops_by(lister: Callable[..., list[Hashable]], *form: Hashable) -> list[Hashable]:
+        run = functools.partial(lister, guards, recipe, *form)
+        return known.recall((state, *form), lambda: isolated(run, _CPU))
 
     # Blocks that differ only in their rate of stochastic depth share this verdict.
     state = tuple(item for item in guards.key if not drops_whole_samples(guards.modules[item[0]]))
     windows, _ = structure.window_and_shift(guards.modules[""], len(call.sizes))
     small = calls.smallest_like(call, windows, BATCH)
-    if ops_at(call, batch) != ops_at(small, BATCH):
+    if ops_by(branches.list_ops, call, batch) != ops_by(branches.list_ops, small, BATCH):
         raise CannotChunkError("does something else at this batch or size than on a small input")
+    # The layers themselves run on the real device, so they are free to ask for it.
+    between = branches.list_ops_between_layers
+    if device != _CPU and ops_by(between, call, batch, device) != ops_by(
+        between, small, BATCH, _CPU
+    ):
+        raise CannotChunkError(
+            f"has a forward that does something else on {device} than on the CPU"
+        )
 
 
 def first_recipe(guards: Guards, readings: Iterable[Call], known: Cache) -> tuple[Call, Recipe]:
