@@ -1,8 +1,9 @@
-"""Keeps a daemon thread that rolls from aborting the process as Python exits. For `_functions.py`.
+"""Keeps a daemon thread that rolls from aborting the process as Python exits.
 
 Before 3.14, Python ends such a thread by unwinding its stack, which aborts the process if the
 thread is in a function of torch that has released the GIL (cpython#87135). So once all exit
 handlers have run, we let the rolls that are under way finish, and block those that start later.
+Each public function in `_functions.py` first checks `exiting_thread`.
 """
 
 import atexit

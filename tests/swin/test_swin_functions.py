@@ -13,8 +13,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 from helpers import Calls, need_library, need_torchscript, peak_bytes, refused, slow
+from test_swin_surroundings import Reads
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 from window_sequences import SPELLINGS
 
@@ -198,16 +198,6 @@ def test_function_that_keeps_to_its_window_is_accepted(habit, mode):
 
 
 def test_later_calls_read_no_value():
-    class Reads(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-            self.count += op in (
-                torch.ops.aten._local_scalar_dense.default,
-                torch.ops.aten.equal.default,
-            )
-            return op(*args, **(kwargs or {}))
-
     layer = Layer(adds_to_a_namespace)
     for step, shape in enumerate([(2, 8, 8), (2, 8, 8), (2, 8, 8), (5, 12, 9)]):
         scale = torch.randn(8)

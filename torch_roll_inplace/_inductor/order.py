@@ -62,9 +62,7 @@ class Order:
         return True
 
     def _segment(self, node: Node) -> int:
-        """Return the node's segment. Each effect is a segment, and so is each run of nodes between
-        two.
-        """
+        """Return the node's segment. Each effect is one, and so are the nodes between two."""
         return bisect.bisect_left(self._effects, node) + bisect.bisect_right(self._effects, node)
 
     def _sources(self, node: Node) -> list[Node]:

@@ -36,8 +36,9 @@ def rolled_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor
 
 
 def gathered_each(input: Tensor, shifts: Tensor, dim: int, negate: bool) -> Tensor:
-    """Do what `rolled_each` does, without autograd. A deterministic `scatter` takes far more
-    memory.
+    """Do what `rolled_each` does, without autograd.
+
+    This uses `gather`, since a deterministic `scatter` takes far more memory.
     """
     lines = input.transpose(dim, -1)
     return lines.gather(-1, _targets(lines, shifts, dim, not negate)).transpose(dim, -1)

@@ -15,6 +15,7 @@ from .._arguments import INT64_MAX, plain_ints
 from .._context import DEFAULT_KEYS, may_have_tangent, version_of
 from .._library import has_kernels, moves
 from .._torch_private.dispatch import (
+    call_boxed,
     fx_patcher,
     increment_versions,
     key_bits,
@@ -57,7 +58,7 @@ def try_roll_(input: Any, shifts: Any, dims: Any, rolled: Rolled) -> bool:
     counter = moves.counters[input.is_cuda]
     count = counter.value
     try:
-        native.call(*arguments)
+        call_boxed(*arguments)
         increment_versions((input,))
     except BaseException:
         if counter.value != count:  # Bytes have moved, so autograd must learn of it.

@@ -12,11 +12,10 @@ from torch import Tensor
 
 from .. import _arguments, _library
 from .._arguments import Ints
-from .._torch_private.dispatch import below_autograd, functorch_is_active
+from .._torch_private.dispatch import below_autograd, call_boxed, functorch_is_active
 from . import builtin, native, pieces
 
 _ops = torch.ops.torch_roll_inplace
-_LOWEST_SHIFT = -(1 << 63)
 
 
 @dataclass(eq=False, slots=True)
@@ -43,7 +42,7 @@ class UniformRoll:
     def inverse(self, input: Tensor) -> "UniformRoll":
         negated = []
         for shift in self.shifts:
-            if type(shift) is int and shift == _LOWEST_SHIFT:
+            if type(shift) is int and shift == _arguments.INT64_MIN:
                 # The negation of the lowest int64 would overflow.
                 shift %= max(math.prod(input.shape), 1)
             negated.append(-shift)
@@ -61,7 +60,7 @@ class UniformRoll:
         if _needs_pieces(input, self):
             check_and_move_in_pieces(input, self)
         else:
-            native.call(native.ROLL, input, self.shifts, self.dims, self.reversal)
+            call_boxed(native.ROLL, input, self.shifts, self.dims, self.reversal)
 
     def move_in_pieces(self, input: Tensor) -> None:
         """Move the bytes of a fitted roll with built-in ops."""
@@ -125,7 +124,7 @@ class LineRoll:
         if _needs_pieces(input, self):
             check_and_move_in_pieces(input, self)
         else:
-            native.call(native.ROLL_EACH, input, self.shifts, self.dim, self.negate)
+            call_boxed(native.ROLL_EACH, input, self.shifts, self.dim, self.negate)
 
     def move_in_pieces(self, input: Tensor) -> None:
         pieces.roll_each_(input, self.shifts, self.dim, self.negate)

@@ -30,6 +30,7 @@ PLAIN_DISPATCH, PLAIN_FUNCTIONS = Tensor.__torch_dispatch__, torch.nn.Parameter.
 
 keys_of_tensor = _C._dispatch_keys
 keys_of_thread = _C._dispatch_tls_local_include_set
+# Unlike `torch.ops`, this calls the dispatcher without looking for `__torch_function__`.
 call_boxed = _C._dispatch_call_boxed
 handle_of = attrgetter("_handle")
 

@@ -69,9 +69,7 @@ class CallSite:
         return self.key, self._modules, self.drops, recipe.has_dropout, recipe.layers.outputs
 
     def refresh(self, tag: Tensor) -> None:
-        """Copy the block anew for this forward pass, since Dynamo cannot guard all that a layer
-        holds.
-        """
+        """Copy the block anew for this pass, since Dynamo cannot guard all that a layer holds."""
         owner = owner_of(tag)
         if (block := owner.block()) is not None:
             owner.snapshots[self.key] = self._with(block, itertools.repeat(None))

@@ -198,9 +198,7 @@ class _Pass:
         return [id(tensor) in wanted for tensor in job.tensors]
 
     def _stock_code(self, block: Any, tokens: Tensor, chunk: Chunk) -> Tensor:
-        """Run the stock code with the graph's random draws, for a refusal that shows only at run
-        time.
-        """
+        """Run the stock code with the graph's random draws, if chunks are refused at run time."""
         block, drops, one = snapshot(block), self._call_site.drops, tokens.new_ones(1)
         for path in {path for _, path in drops}:
             scales = [self._scales.get(position, one) for position, same in drops if same == path]

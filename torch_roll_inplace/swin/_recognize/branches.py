@@ -3,7 +3,7 @@
 `verdicts.py` calls this once for each new shape. The block's own `forward` runs on meta tensors,
 which cost no memory, at both sizes. It must make the same ops on its tokens, with the same scalars.
 It must also never read a value of them, since a chunk has other values than the whole input.
-`wiring.py` checks it only on the CPU, so it must make the same ops on the real device too.
+`wiring.py` runs `forward` only on the CPU, so it must also make the same ops on the real device.
 """
 
 import functools
@@ -33,17 +33,18 @@ _READ_VALUES = frozenset(
     {"__bool__", "__int__", "__float__", "__index__", "__contains__", "is_nonzero", "item"}
     | {"tolist", "numpy", "__array__", "equal", "allclose"}
 )
-_TELL_DEVICE_TYPE = frozenset({"is_cpu", "is_cuda", "is_mps", "is_xla", "is_xpu"})
+_META = torch.device("meta")
+_DEVICE_FLAGS = frozenset({"is_cpu", "is_cuda", "is_mps", "is_xla", "is_xpu"})
 
 
 def list_ops(guards: Guards, recipe: Recipe, call: Call, batch: int) -> list[Hashable]:
     """Return the ops that the block makes on an input of this call's sizes."""
     try:
-        return _run_on_meta(guards, recipe, call, batch, _Recorder(), with_layers=True)
+        return _run_on_meta(guards, recipe, call, batch, _META, with_layers=True)
     except CannotChunkError:
         raise
     except Exception:  # A layer has no meta kernel, as a quantized one may not.
-        return list_ops_between_layers(guards, recipe, call, batch, torch.device("meta"))
+        return list_ops_between_layers(guards, recipe, call, batch, _META)
 
 
 def list_ops_between_layers(
@@ -51,7 +52,7 @@ def list_ops_between_layers(
 ) -> list[Hashable]:
     """Return the ops that the block makes outside its layers, if its input is on `device`."""
     try:
-        return _run_on_meta(guards, recipe, call, batch, _Recorder(device), with_layers=False)
+        return _run_on_meta(guards, recipe, call, batch, device, with_layers=False)
     except CannotChunkError:
         raise
     except Exception as error:
@@ -59,9 +60,10 @@ def list_ops_between_layers(
 
 
 def _run_on_meta(
-    guards: Guards, recipe: Recipe, call: Call, batch: int, recorder: "_Recorder", with_layers: bool
+    guards: Guards, recipe: Recipe, call: Call, batch: int, device: torch.device, with_layers: bool
 ) -> list[Hashable]:
     block: Any = snapshot(guards.modules[""])
+    recorder = _Recorder(device)
     wiring = [block]
     for path, part, is_wiring in structure.layers_and_wiring(block):
         if is_wiring:
@@ -122,9 +124,9 @@ class _Recorder(TorchFunctionMode):
     Under it, a meta tensor claims to be on `device`.
     """
 
-    def __init__(self, device: torch.device | str = "meta") -> None:
+    def __init__(self, device: torch.device) -> None:
         super().__init__()
-        # This object is new, so an op that is given it has taken it from a meta tensor.
+        # We make a new object, so that `is` tells a meta tensor's claimed device from a real one.
         self._device = torch.device(str(device))
         self.ops: list[Hashable] = []
         self._followed: dict[int, Tensor] = {}
@@ -140,7 +142,7 @@ class _Recorder(TorchFunctionMode):
             attribute = getattr(func.__self__, "__name__", "")
             if attribute == "device":
                 return self._device
-            if attribute in _TELL_DEVICE_TYPE:
+            if attribute in _DEVICE_FLAGS:
                 return attribute == f"is_{self._device.type}"
         args, kwargs = map_aggregate((args, kwargs), self._meta_if_claimed)
         operands: list[Any] = []
@@ -162,7 +164,7 @@ class _Recorder(TorchFunctionMode):
         return result
 
     def _meta_if_claimed(self, value: Any) -> Any:
-        return torch.device("meta") if value is self._device else value
+        return _META if value is self._device else value
 
 
 def _as_scalar(operand: Any) -> str | None:

@@ -223,9 +223,7 @@ class _Observer(TorchFunctionMode):
         self._drops_a_constant = self._leaves_torch = False
 
     def check(self, layer: nn.Module, test: Test, input: Tensor) -> Tensor:
-        """Return what `test` makes of a copy of `layer`, or raise a reason that can follow its
-        name.
-        """
+        """Return what `test` makes of a copy of `layer`, or raise why it cannot be chunked."""
         twin, buffers = _private_copy(layer)
         before = Guards(twin).key
         result = self.run(twin, test, input)

@@ -55,11 +55,12 @@ def require_same_ops(
     small = calls.smallest_like(call, windows, BATCH)
     if ops_by(branches.list_ops, call, batch) != ops_by(branches.list_ops, small, BATCH):
         raise CannotChunkError("does something else at this batch or size than on a small input")
-    # The layers themselves run on the real device, so they are free to ask for it.
-    between = branches.list_ops_between_layers
-    if device != _CPU and ops_by(between, call, batch, device) != ops_by(
-        between, small, BATCH, _CPU
-    ):
+    if device == _CPU:
+        return
+    # The layers themselves run on the real device, so only the code between them is compared.
+    on_device = ops_by(branches.list_ops_between_layers, call, batch, device)
+    on_the_cpu = ops_by(branches.list_ops_between_layers, small, BATCH, _CPU)
+    if on_device != on_the_cpu:
         raise CannotChunkError(
             f"has a forward that does something else on {device} than on the CPU"
         )
@@ -141,9 +142,7 @@ def _recipe_of_wiring(guards: Guards, call: Call, known: Cache) -> Recipe:
 
 
 def _wiring_state(guards: Guards, call: Call) -> Hashable:
-    """Return the cache key of the wiring. It leaves out the layers' settings, so blocks can share
-    it.
-    """
+    """Return the cache key of the wiring. It omits the layers' settings, so blocks share it."""
     block, (code, settings) = guards.modules[""], guards.states[""]
     # The probe sets these attributes itself.
     ignored = (*calls.SIZE_ATTRIBUTES.values(), "attn_mask")

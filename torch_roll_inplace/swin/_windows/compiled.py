@@ -39,7 +39,8 @@ class CheckedFunction:
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self.function = function
-        # These are the arguments and the result of the first call on one window and on several.
+        # The key says whether a call had several windows. The value is the first such call's
+        # arguments, followed by its result.
         self.calls: dict[bool, list[Tensor]] = {}
 
     def __call__(self, *arguments: Tensor) -> Tensor:
@@ -58,6 +59,7 @@ class CheckedFunction:
 
 
 def _check_calls(calls: list[list[Tensor]]) -> None:
+    """Have Dynamo run `_check_nodes` as it traces this frame, from which that reads `calls`."""
     comptime(_check_nodes)
 
 

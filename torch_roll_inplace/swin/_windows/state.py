@@ -1,6 +1,6 @@
 """Records what a user's function can reach, in order to notice a change and to undo it.
 
-`checks.py` undoes what its extra calls change. `checkpoint.py` notices whether a chunk stores
+`checks.py` undoes what its extra calls change. `training.py` notices whether a chunk stores
 anything, and shows the function in backward what it saw in forward.
 """
 
