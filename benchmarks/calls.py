@@ -33,6 +33,11 @@ def recorded(backward: bool, dim: int = 0, shape: tuple[int, ...] = SHAPE) -> tu
     return partial(step, tri.roll_), partial(step, torch.roll)
 
 
+def from_numpy() -> tuple[Call, Call]:
+    x = torch.from_numpy(np.zeros(SHAPE, np.float32))
+    return partial(tri.roll_, x, 1, 0), partial(torch.roll, x, 1, 0)
+
+
 def parameter() -> tuple[Call, Call]:
     w = torch.nn.Parameter(torch.randn(SHAPE))
     torch.set_grad_enabled(False)
@@ -97,6 +102,7 @@ CASES: dict[str, Callable[[], tuple[Call, Call]]] = {
     "recorded by autograd": partial(recorded, False),
     "recorded, dim 1": partial(recorded, False, 1),
     "recorded, and its backward": partial(recorded, True),
+    "tensor from NumPy": from_numpy,
     "Parameter under no_grad": parameter,
     "buffer in inference mode": inferred,
     **({"scripted": scripted} if hasattr(torch.jit, "CompilationUnit") else {}),

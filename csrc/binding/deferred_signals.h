@@ -16,8 +16,9 @@
 
 namespace torch_roll_inplace {
 
-// A tensor does not say whether it lies in a mapped file, so every roll of this
-// many bytes defers signals. A smaller one would notice the system calls.
+// Compiled code and C++ programs do not say whether a tensor may lie in a
+// mapped file, and the stable ABI cannot ask. So every roll of this many bytes
+// defers signals. A smaller one would notice the system calls.
 constexpr int64_t kMinBytesToDeferSignals = int64_t{16} << 20;
 
 #ifdef _WIN32

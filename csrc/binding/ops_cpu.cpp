@@ -99,6 +99,7 @@ void roll_bytes(
 STABLE_TORCH_LIBRARY_IMPL(torch_roll_inplace, CPU, m) {
   register_public_kernels(m);
   PrivateOps<Cpu>::register_in(m);
+  PrivateOps<Cpu>::register_mapped_in(m);
   m.impl("_roll_bytes", TORCH_BOX(&roll_bytes));
 }
 

@@ -10,6 +10,7 @@
 #include <string>
 
 #include "binding/arguments.h"
+#include "binding/deferred_signals.h"
 #include "binding/dispatcher.h"
 
 namespace torch_roll_inplace {
@@ -28,6 +29,12 @@ class PrivateOps {
     library.impl("_roll_each", TORCH_BOX(&roll_each));
     library.impl("_roll_each_eagerly", TORCH_BOX(&roll_each));
     library.impl("_rolled_each", TORCH_BOX(&rolled_each));
+  }
+
+  static void register_mapped_in(
+      torch::stable::detail::StableLibrary& library) {
+    library.impl("_roll_mapped", TORCH_BOX(&roll_mapped));
+    library.impl("_roll_each_mapped", TORCH_BOX(&roll_each_mapped));
   }
 
  private:
@@ -53,6 +60,24 @@ class PrivateOps {
 
   static void roll_one_dim(const Tensor& self, int64_t shift, int64_t dim) {
     roll(self, {shift}, Ints{dim}, false);
+  }
+
+  static void roll_mapped(
+      const Tensor& self,
+      const Ints& shifts,
+      const std::optional<Ints>& dims,
+      bool reversal) {
+    const DeferredSignals signals(true);
+    roll(self, shifts, dims, reversal);
+  }
+
+  static void roll_each_mapped(
+      const Tensor& self,
+      const Tensor& shifts,
+      int64_t dim,
+      bool inverse) {
+    const DeferredSignals signals(true);
+    roll_each(self, shifts, dim, inverse);
   }
 
   static Tensor rolled(

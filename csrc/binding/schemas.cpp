@@ -1,6 +1,6 @@
 // Defines the operators when the CPU library is loaded.
 //
-// Stored files can name all of them but the last three. So those schemas may
+// Stored files can name all of them but the last five. So those schemas may
 // only gain trailing arguments with defaults, or take SymInt in place of int.
 #include <torch/csrc/stable/library.h>
 
@@ -82,6 +82,14 @@ STABLE_TORCH_LIBRARY(torch_roll_inplace, m) {
   // No stored file names the rest, so they may change. This one spares the
   // commonest eager call the boxing of two lists.
   m.def("_roll_one_dim(Tensor(a!) self, int shift, int dim) -> ()");
+  // These move the bytes of a CPU tensor that may lie in a mapped file, and
+  // make signals wait whatever its size.
+  m.def(
+      "_roll_mapped(Tensor(a!) self, int[] shifts, int[]? dims, "
+      "bool reversal) -> ()");
+  m.def(
+      "_roll_each_mapped(Tensor(a!) self, Tensor shifts, int dim, "
+      "bool inverse) -> ()");
   // The CUDA kernels call these Python kernels on a GPU for which the library
   // has no code.
   m.def(

@@ -32,6 +32,9 @@ ROLLS = {
     "thread": "in_thread(lambda: tri.roll_(grid, (5, 7), (0, 1)))",
     "tensor": "torch.from_numpy(grid).roll_((5, 7), (0, 1))",
     "roll_each_": "tri.roll_each_(grid, np.full(4096, 5), 0)",
+    "small tensor": "torch.from_numpy(grid).roll_((5, 7), (0, 1))",
+    "small tensor, vmap": "torch.vmap(tri.roll_)(torch.from_numpy(grid)[None], shifts=(5, 7))",
+    "small roll_each_": "tri.roll_each_(torch.from_numpy(grid), torch.full([4096], 5), 0)",
 }
 
 
@@ -44,11 +47,11 @@ ROLLS = {
 )
 def test_roll_finishes_and_then_the_process_dies_of_the_signal(roll, name, tmp_path):
     need_linux("POSIX signals")
-    grid = np.arange(1 << 25, dtype=np.int32).reshape(-1, 4096)
+    grid = np.arange(3 << 20 if "small" in roll else 1 << 25, dtype=np.int32).reshape(-1, 4096)
     np.save(tmp_path / "grid.npy", grid)
     result = run_python("-c", SCRIPT.format(name=name, roll=ROLLS[roll]), cwd=tmp_path, check=False)
     assert result.returncode == -getattr(signal, name), result.stdout
-    expected = np.roll(grid, (5, 0 if roll == "roll_each_" else 7), (0, 1))
+    expected = np.roll(grid, (5, 0 if "roll_each_" in roll else 7), (0, 1))
     assert np.array_equal(np.load(tmp_path / "grid.npy"), expected)
 
 

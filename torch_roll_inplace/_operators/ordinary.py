@@ -2,6 +2,7 @@
 
 `choose.py` would make the same choice, but asking all of its questions costs as much as a small
 roll. A tensor is ordinary if neither it nor the thread has a dispatch key that we do not expect.
+On the CPU its storage must be resizable too, or it may lie in a mapped file.
 """
 
 from typing import Any
@@ -77,7 +78,7 @@ def _is_ordinary(input: Any) -> bool:
         (type(input) is Tensor or type(input) is Parameter)
         and keys_of_thread().raw_repr() | DEFAULT_KEYS == DEFAULT_KEYS
         and keys_of_tensor(input).raw_repr() in _ORDINARY_KEYS
-        and (input.is_cpu or has_kernels(input.device))
         and not (has_torch_function_unary(input) or may_have_tangent(input))
+        and (input.untyped_storage().resizable() if input.is_cpu else has_kernels(input.device))
         and fx_patcher() is None
     )

@@ -78,10 +78,11 @@ def _register_kind(kind: type[Roll], suffix: str) -> None:
     _ours.impl(rolled, kernel_of(no_kernel.rolled, kind), _OTHER_DEVICES)
     torch.library.register_fake(f"torch_roll_inplace::{rolled}", by_copy.fake_rolled, lib=_ours)
 
-    move = f"_roll{suffix}_eagerly"
-    _register_backend(move, kernel_of(no_kernel.move, kind))
-    torch.library.register_fake(f"torch_roll_inplace::{move}", kernel_of(_fit, kind), lib=_ours)
-    torch.library.register_vmap(f"torch_roll_inplace::{move}", batching.move_rule(kind), lib=_ours)
+    for move in (f"_roll{suffix}_eagerly", f"_roll{suffix}_mapped"):
+        name = f"torch_roll_inplace::{move}"
+        _register_backend(move, kernel_of(no_kernel.move, kind))
+        torch.library.register_fake(name, kernel_of(_fit, kind), lib=_ours)
+        torch.library.register_vmap(name, batching.move_rule(kind), lib=_ours)
     _register_backend(f"_roll{suffix}_in_pieces", kernel_of(no_kernel.move_for_native_kernel, kind))
 
 

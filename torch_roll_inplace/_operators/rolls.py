@@ -60,7 +60,8 @@ class UniformRoll:
         if _needs_pieces(input, self):
             check_and_move_in_pieces(input, self)
         else:
-            call_boxed(native.ROLL, input, self.shifts, self.dims, self.reversal)
+            operator = native.ROLL_MAPPED if native.may_be_mapped(input) else native.ROLL
+            call_boxed(operator, input, self.shifts, self.dims, self.reversal)
 
     def move_in_pieces(self, input: Tensor) -> None:
         """Move the bytes of a fitted roll with built-in ops."""
@@ -124,7 +125,8 @@ class LineRoll:
         if _needs_pieces(input, self):
             check_and_move_in_pieces(input, self)
         else:
-            call_boxed(native.ROLL_EACH, input, self.shifts, self.dim, self.negate)
+            operator = native.ROLL_EACH_MAPPED if native.may_be_mapped(input) else native.ROLL_EACH
+            call_boxed(operator, input, self.shifts, self.dim, self.negate)
 
     def move_in_pieces(self, input: Tensor) -> None:
         pieces.roll_each_(input, self.shifts, self.dim, self.negate)
