@@ -268,6 +268,7 @@ def test_fully_shard(tmp_path):
             model(x).square().sum().backward()
             for ours, theirs in zip(model.parameters(), stock.parameters()):
                 assert torch.allclose(ours.grad.full_tensor(), theirs.grad, 1e-3, 1e-3)
+        dist.barrier()  # In torch 2.16, gloo can abort a process that exits just after a gather.
         dist.destroy_process_group()
         """
     (tmp_path / "sharded.py").write_text(script)
