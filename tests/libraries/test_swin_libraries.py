@@ -247,6 +247,7 @@ def test_accelerate_finds_the_blocks():
 def test_fully_shard(tmp_path):
     script = """if True:
         import copy, sys, warnings, torch, torch.distributed as dist
+        import os
         from torch.distributed.fsdp import fully_shard
         from own_blocks import FixedBlock
         from torch_roll_inplace import swin
@@ -268,8 +269,9 @@ def test_fully_shard(tmp_path):
             model(x).square().sum().backward()
             for ours, theirs in zip(model.parameters(), stock.parameters()):
                 assert torch.allclose(ours.grad.full_tensor(), theirs.grad, 1e-3, 1e-3)
-        dist.barrier()  # In torch 2.16, gloo can abort a process that exits just after a gather.
+        dist.barrier()
         dist.destroy_process_group()
+        os._exit(0)  # In torch 2.16, gloo's threads can abort a normal exit after a collective.
         """
     (tmp_path / "sharded.py").write_text(script)
     launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--standalone"]

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import itertools
+import os
 import sys
 from unittest import mock
 
@@ -266,4 +267,5 @@ if __name__ == "__main__":
         check(world)
     dist.barrier()
     dist.destroy_process_group()
-    print(f"passed {len(CHECKS)} checks")
+    print(f"passed {len(CHECKS)} checks", flush=True)
+    os._exit(0)  # In torch 2.16, gloo's threads can abort a normal exit after a collective.

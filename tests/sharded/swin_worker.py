@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import os
 import sys
 import warnings
 
@@ -57,4 +58,5 @@ if __name__ == "__main__":
         check(*options)
     dist.barrier()
     dist.destroy_process_group()
-    print("passed")
+    print("passed", flush=True)
+    os._exit(0)  # In torch 2.16, gloo's threads can abort a normal exit after a collective.
